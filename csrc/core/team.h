@@ -1,0 +1,91 @@
+// A team is whoever works on one matrix: one thread with a pack of lanes, a block of CUDA threads,
+// or the CPU's threads with vectors along the rows. The algorithms ask a team for:
+//
+//   each(lo, hi, f)         f(i) for lo <= i < hi, in any order, finished on return
+//   along(count, f)         f(j, span) for runs of columns, which span.load and span.store move
+//   sum(run)                adds up a Run, the type that span.load returns
+//   product(C, ld, A, B, shape, part)
+//   mirror(M, ld, n, sign)  copies the upper triangle, times sign, to the lower one
+//   take_skew(M, ld, n)     M = (M - M') / 2
+//
+// Code outside of these runs in every member of the team, and may read shared data but not write.
+#pragma once
+
+#include "core/number.h"
+
+namespace SKEWEXP_TARGET {
+
+// A matrix operand of a product.
+template <class V> struct View {
+  const V* data;
+  Index row, column;  // strides
+
+  SKEWEXP_INLINE const V& operator()(Index i, Index j) const { return data[i * row + j * column]; }
+  SKEWEXP_INLINE View from(Index i, Index j) const { return {&(*this)(i, j), row, column}; }
+};
+template <class V> SKEWEXP_INLINE View<V> plain(const V* data, Index ld) { return {data, ld, 1}; }
+template <class V> SKEWEXP_INLINE View<V> transposed(const V* data, Index ld) {
+  return {data, 1, ld};
+}
+
+struct Shape {
+  Index rows, columns, depth;
+};
+
+// Which entries of a product are needed. The others may be overwritten with anything finite.
+enum class Part { all, upper };
+
+// The sizes of one problem. Work matrices have `even` rows, a stride of `ld` apart.
+struct Size {
+  Index n, ld;
+
+  SKEWEXP_SHARED constexpr Index planes() const { return (n + 1) / 2; }
+  SKEWEXP_SHARED constexpr Index even() const { return 2 * planes(); }
+  SKEWEXP_SHARED constexpr Index area() const { return even() * ld; }
+  SKEWEXP_SHARED constexpr Index factor_count() const { return (even() + 1) * n; }
+};
+
+// A run of one column.
+struct OneColumn {
+  template <class V> SKEWEXP_INLINE V load(const V* from) const { return *from; }
+  template <class V> SKEWEXP_INLINE void store(V* to, V value) const { *to = value; }
+};
+
+// What a team that has `each` gets for free.
+template <class Team> struct Elementwise {
+  SKEWEXP_INLINE const Team& team() const { return static_cast<const Team&>(*this); }
+
+  template <class V> using Run = V;
+  template <class V> SKEWEXP_INLINE V sum(V run) const { return run; }
+
+  template <class F> SKEWEXP_INLINE void along(Index count, F f) const {
+    for (Index j = 0; j < count; ++j) f(j, OneColumn{});
+  }
+
+  template <class V> SKEWEXP_INLINE void mirror(V* M, Index ld, Index n, Scalar<V> sign) const {
+    team().each(0, n, [&](Index i) {
+      for (Index j = 0; j < i; ++j) M[i * ld + j] = sign * M[j * ld + i];
+      if (sign < 0) M[i * ld + i] -= M[i * ld + i];  // zero, unless it is NaN
+    });
+  }
+
+  template <class V> SKEWEXP_INLINE void take_skew(V* M, Index ld, Index n) const {
+    constexpr Scalar<V> half = 0.5;  // halving first cannot overflow
+    team().each(0, n, [&](Index i) {
+      for (Index j = 0; j <= i; ++j) {
+        const V entry = half * M[i * ld + j] - half * M[j * ld + i];
+        M[j * ld + i] = -entry;
+        M[i * ld + j] = entry;
+      }
+    });
+  }
+};
+
+// One thread on its own.
+struct Solo : Elementwise<Solo> {
+  template <class F> SKEWEXP_INLINE void each(Index lo, Index hi, F f) const {
+    for (Index i = lo; i < hi; ++i) f(i);
+  }
+};
+
+}  // namespace SKEWEXP_TARGET

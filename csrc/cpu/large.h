@@ -1,0 +1,83 @@
+// One matrix at a time: by the blocked Schur form or, at small norms, by a polynomial.
+#pragma once
+
+#include "core/planes.h"
+#include "cpu/blocked_schur.h"
+#include "cpu/polynomial.h"
+
+namespace SKEWEXP_TARGET {
+
+template <class T> T* state_of(const Call<T>& call, Size size, Index item) {
+  const Index count = size.factor_count() + (call.plan.method == SKEWEXP_ADAPTIVE ? size.n : 0);
+  return call.factors ? call.factors + item * count : nullptr;
+}
+
+template <class T>
+Survey<T> read_skew(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work,
+                    Index item) {
+  const Index n = work.size.n;
+  return team.skew_part(call.A + item * n * n, n, n, work.matrix(0), work.size.ld);
+}
+
+template <class T>
+void exp_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work, Index item) {
+  const Size size = work.size;
+  const Index n = size.n;
+  T *const state = state_of(call, size, item), *const Q = call.Y ? call.Y + item * n * n : nullptr;
+  T* const W = state ? state : work.matrix(0);
+  T* const angles = state ? state + size.even() * n : work.angles();
+  const Index ldw = state ? n : size.ld;
+  if (call.A) {
+    const Survey<T> survey = read_skew(call, team, work, item);
+    call.verdict.hear(survey);
+    if (call.plan.method == SKEWEXP_ADAPTIVE) {
+      if (Polynomial<T>(team, work).exp(Q, state)) return;
+      if (state) memset(state + size.factor_count(), 0, size_t(n) * sizeof(T));
+    }
+    factor_large(team, work, survey, call.plan.sweeps, W, ldw, angles);
+  }
+  if (Q)
+    compose(team, size, Planes<T>(team, size, W, ldw, angles, work.vectors()), work.matrix(1), Q,
+            n);
+}
+
+template <class T>
+void map_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work, Index item) {
+  const Size size = work.size;
+  const Index n = size.n;
+  const T* W = state_of(call, size, item);
+  T *const M = work.matrix(0), *const Y = call.Y + item * n * n;
+  View<T> X = plain(call.X + item * n * n, n);
+  if (call.plan.method == SKEWEXP_ADAPTIVE && Polynomial<T>::wrote(W, size)) {
+    const Survey<T> survey = read_skew(call, team, work, item);
+    if (!takes_skew(call.map)) return Polynomial<T>(team, work).adjoint(W, X.data, Y);
+    T* const factors = work.matrix(3);  // forward mode is rare enough to factor after all
+    factor_large(team, work, survey, call.plan.sweeps, factors, n, factors + size.even() * n);
+    W = factors;
+  }
+  if (takes_skew(call.map)) {
+    team.skew_part(X.data, n, n, M, size.ld);
+    X = plain<T>(M, size.ld);
+  }
+  const Planes<T> planes(team, size, W, n, W + size.even() * n, work.vectors());
+  apply_map(team, size, planes, call.map, X, M, work.matrix(1), Y, n);
+}
+
+// Threads take whole matrices while there is one for each, and then share those that are left.
+template <class T> void run_large(const Call<T>& call) {
+  const Index batch = call.plan.batch, n = call.plan.n;
+  const Pool pool = call.pool.worth(lesser<Index>(batch, 1024) * n * n * (n + 64) / 4);
+  const Index apart = n < 128 && batch > 1 ? batch : batch - batch % pool.threads;
+  const auto run = [&](Pool members, Index first, Tasks& items) {
+    const LargeWork<T> work(n, call.plan.method == SKEWEXP_ADAPTIVE ? Fit<T>::max_p + 2 : 3);
+    for (Index item; items.next(item);) {
+      if (call.X) map_large(call, {members}, work, first + item);
+      else exp_large(call, {members}, work, first + item);
+    }
+  };
+  if (apart > 0) pool.share(apart, [&](Tasks& items) { run(pool.alone(), 0, items); });
+  Tasks rest(batch - apart);
+  if (apart < batch) run(pool, apart, rest);
+}
+
+}  // namespace SKEWEXP_TARGET

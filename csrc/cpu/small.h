@@ -1,0 +1,124 @@
+// Batches of small matrices: gathers them into lanes, runs the algorithms, and scatters the
+// results.
+#pragma once
+
+#include "core/closed.h"
+#include "core/planes.h"
+#include "cpu/lanes.h"
+#include "cpu/runtime.h"
+
+namespace SKEWEXP_TARGET {
+
+// As many consecutive items of a batch as there are lanes, or as are left.
+template <class T> struct Group {
+  Index first, count;
+
+  // Reads `rows` rows from each item of `stride` numbers. Lanes with no item read as zero.
+  SKEWEXP_INLINE void gather(const T* items, Index stride, Size size, Index rows,
+                             Pack<T>* to) const {
+    each_tile(size, rows, [&](Index offset, Index slot, Index width) {
+      Tile<T> tile;
+      tile.read(items + first * stride + offset, stride, count, width);
+      tile.transpose();
+      SKEWEXP_UNROLL
+      for (Index e = 0; e < lanes<T>; ++e) {
+        if (e < width) to[slot + e] = tile.row[e];
+      }
+    });
+  }
+
+  SKEWEXP_INLINE void scatter(const Pack<T>* from, Size size, Index rows, T* items,
+                              Index stride) const {
+    each_tile(size, rows, [&](Index offset, Index slot, Index width) {
+      Tile<T> tile;
+      SKEWEXP_UNROLL
+      for (Index e = 0; e < lanes<T>; ++e) tile.row[e] = from[slot + (e < width ? e : 0)];
+      tile.transpose();
+      tile.write(items + first * stride + offset, stride, count, width);
+    });
+  }
+
+  // f(offset in an item, offset among the packs, how many numbers)
+  template <class F> static SKEWEXP_INLINE void each_tile(Size size, Index rows, F f) {
+    const bool dense = size.ld == size.n;
+    const Index length = dense ? rows * size.n : size.n;
+    for (Index i = 0; i < (dense ? 1 : rows); ++i) {
+      for (Index j = 0; j < length; j += lanes<T>) {
+        f(i * size.n + j, i * size.ld + j, lesser(lanes<T>, length - j));
+      }
+    }
+  }
+};
+
+// f(group, work) for each group of the batch, with `work_count` packs of work space.
+template <class T, class F>
+SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count, F f) {
+  const Index batch = call.plan.batch, run = lanes<T> * (1 + 32768 / cost);
+  call.pool.share(divide_up(batch, run), [&](Tasks& tasks) {
+    const Buffer<Pack<T>> work(work_count);
+    for (Index task; tasks.next(task);) {
+      for (Index first = task * run; first < lesser(batch, (task + 1) * run); first += lanes<T>) {
+        f(Group<T>{first, lesser(lanes<T>, batch - first)}, work.data());
+      }
+    }
+  });
+}
+
+template <int n, class T> void run_closed(const Call<T>& call) {
+  each_group(call, 256, 0, [&](Group<T> group, Pack<T>*) __attribute__((flatten)) {
+    constexpr Size size{n, n};
+    Pack<T> M[n * n];
+    group.gather(call.A, n * n, size, n, M);
+    const ClosedForm<n, Pack<T>> form(M);
+    if (call.X) {
+      group.gather(call.X, n * n, size, n, M);
+      form.map(call.map, M, M);
+    } else {
+      call.verdict.hear(form.survey);
+      form.exp(M);
+    }
+    group.scatter(M, size, n, call.Y, n * n);
+  });
+}
+
+// Rows of 16 packs, or a multiple, would share a few sets of the cache.
+constexpr Size lane_size(Index n) { return {n, n % 16 == 0 ? n + 1 : n}; }
+constexpr Size padded_size(Size size) { return {size.n, size.ld + size.n % 2}; }
+
+template <class T>
+SKEWEXP_INLINE void run_group(const Call<T>& call, Size size, Group<T> group, Pack<T>* memory) {
+  using V = Pack<T>;
+  const Lanes team;
+  const Index n = size.n, ld = size.ld;
+  const Workspace<V> work(size, padded_size(size), memory);
+  if (call.A && !call.X) {
+    group.gather(call.A, n * n, size, n, work.W);
+    call.verdict.hear(
+        SmallSchur<Lanes, V>(team, size, work.W, work.M).run(call.plan.sweeps, work.angles));
+    if (call.factors)
+      group.scatter(work.W, size, size.even() + 1, call.factors, size.factor_count());
+  } else {
+    group.gather(call.factors, size.factor_count(), size, size.even() + 1, work.W);
+  }
+  if (!call.Y) return;
+  const Planes<V> planes(team, size, work.W, ld, work.angles, work.table);
+  if (call.X) {
+    group.gather(call.X, n * n, size, n, work.M);
+    if (takes_skew(call.map)) team.take_skew(work.M, ld, n);
+    apply_map(team, padded_size(size), planes, call.map, plain<V>(work.M, ld), work.M, work.T,
+              work.M, ld);
+  } else {
+    compose(team, size, planes, work.T, work.M, ld);
+  }
+  group.scatter(work.M, size, n, call.Y, n * n);
+}
+
+// `fixed` is n where the compiler should unroll for it, and else 0.
+template <int fixed, class T> void run_small(const Call<T>& call) {
+  const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size(n)));
+  each_group(call, 8 * n * n * n + 1024, count, [&](Group<T> group, Pack<T>* memory) {
+    run_group(call, lane_size(fixed ? fixed : n), group, memory);
+  });
+}
+
+}  // namespace SKEWEXP_TARGET

@@ -1,0 +1,119 @@
+// The team of the CPU's threads on one matrix, with packs along its rows.
+#pragma once
+
+#include "core/survey.h"
+#include "cpu/product.h"
+
+namespace SKEWEXP_TARGET {
+
+// Rows are whole cache lines, and an odd number of them, so that columns spread over the cache.
+template <class T> constexpr Size wide_size(Index n) {
+  constexpr Index line = 64 / sizeof(T);
+  return {n, (divide_up(n, line) | 1) * line};
+}
+
+// Work space for one matrix after another.
+template <class T> struct LargeWork {
+  const Size size;
+  const Index area;  // the rows are padded to a whole pack, like the columns
+  const Buffer<T> memory;
+
+  LargeWork(Index n, int matrices)
+      : size(wide_size<T>(n)), area(round_up(n, lanes<T>) * size.ld),
+        memory(4 * size.ld + matrices * area) {}
+  T* vectors() const { return memory.data(); }  // three rows
+  T* angles() const { return memory.data() + 3 * size.ld; }
+  T* matrix(int i) const { return memory.data() + 4 * size.ld + i * area; }
+};
+
+template <class T> struct Wide {
+  using V = Pack<T>;
+  Pool pool;
+
+  // The work of one f(i) is taken to be a pass over a row.
+  template <class F> void each(Index lo, Index hi, F f) const {
+    constexpr Index run = 16;
+    const Index count = hi - lo;
+    pool.worth(16 * count * count / lanes<T>).each(divide_up(count, run), [&](Index task) {
+      for (Index i = lo + task * run; i < lesser(hi, lo + (task + 1) * run); ++i) f(i);
+    });
+  }
+
+  template <class> using Run = V;
+  SKEWEXP_INLINE T sum(V run) const { return total(run); }
+
+  template <class F> SKEWEXP_INLINE void along(Index count, F f) const {
+    each_pack<T>(0, count, f);
+  }
+
+  void product(T* C, Index ld, View<T> A, View<T> B, Shape shape, Part part,
+               Update update = Update::assign) const {
+    Product<T>{C, ld, A, B, shape, part, update}.run(pool);
+  }
+
+  void mirror(T* M, Index ld, Index n, T sign) const {
+    each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
+      Tile<T> tile;
+      tile.read(M + i * ld + j, ld, rows, columns);
+      tile.transpose();
+      SKEWEXP_UNROLL
+      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] *= sign;
+      if (i == j) {
+        Tile<T> upper;
+        upper.read(M + i * ld + j, ld, rows, columns);
+        const V lane = lane_numbers<T>();
+        SKEWEXP_UNROLL
+        for (Index r = 0; r < lanes<T>; ++r) {
+          const V diagonal = T(0.5) * (upper.row[r] + tile.row[r]);
+          tile.row[r] = lane < T(r) ? tile.row[r] : lane > T(r) ? upper.row[r] : diagonal;
+        }
+      }
+      tile.write(M + j * ld + i, ld, columns, rows);
+    });
+  }
+
+  void take_skew(T* M, Index ld, Index n) const { skew_part(M, ld, n, M, ld); }
+  void take_symmetric(T* M, Index ld, Index n) const { skew_part(M, ld, n, M, ld, -1); }
+
+  // M = (A - sign A') / 2, where A may be M itself.
+  Survey<T> skew_part(const T* A, Index lda, Index n, T* M, Index ld, T sign = 1) const {
+    const Buffer<Survey<V>> bands(divide_up(n, lanes<T>));
+    each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
+      Survey<V> survey = i == j ? Survey<V>{} : bands.data()[i / lanes<T>];
+      Tile<T> tile;
+      tile.read(A + j * lda + i, lda, columns, rows);
+      tile.transpose();
+      SKEWEXP_UNROLL
+      for (Index r = 0; r < lanes<T>; ++r) {
+        if (r < rows)
+          tile.row[r] = survey.meet(load(A + (i + r) * lda + j, columns), sign * tile.row[r]);
+      }
+      bands.data()[i / lanes<T>] = survey;
+      tile.write(M + i * ld + j, ld, rows, columns);
+      if (i == j) return;
+      tile.transpose();
+      SKEWEXP_UNROLL
+      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] *= -sign;
+      tile.write(M + j * ld + i, ld, columns, rows);
+    });
+    Survey<V> all;
+    for (Index i = 0; i < n; i += lanes<T>) all.merge(bands.data()[i / lanes<T>]);
+    Survey<T> survey;
+    for (Index l = 0; l < lanes<T>; ++l)
+      survey.merge({all.size[l], all.asymmetry[l], all.poison[l]});
+    return survey;
+  }
+
+ private:
+  // f(row, column, rows, columns) for the tiles of the upper triangle, from left to right.
+  template <class F> void each_tile(Index n, F f) const {
+    pool.worth(8 * n * n / lanes<T>).each(divide_up(n, lanes<T>), [&](Index band) {
+      const Index i = band * lanes<T>;
+      for (Index j = i; j < n; j += lanes<T>) {
+        f(i, j, lesser(lanes<T>, n - i), lesser(lanes<T>, n - j));
+      }
+    });
+  }
+};
+
+}  // namespace SKEWEXP_TARGET

@@ -1,0 +1,84 @@
+// The team of a block of threads on one matrix in shared memory.
+#pragma once
+
+#include "core/schur.h"
+#include "skewexp.h"
+
+namespace SKEWEXP_TARGET {
+
+// `Thread` has rank(), size() and sync(), from CUDA or from the emulation. Every primitive starts
+// with a barrier, since others may still be reading what it writes, and ends with one.
+template <class Thread> struct Block : Elementwise<Block<Thread>> {
+  const Thread& thread;
+
+  explicit SKEWEXP_INLINE Block(const Thread& thread_) : thread(thread_) {}
+
+  template <class F> SKEWEXP_INLINE void each(Index lo, Index hi, F f) const {
+    thread.sync();
+    for (int i = int(lo) + thread.rank(); i < int(hi); i += thread.size()) f(i);
+    thread.sync();
+  }
+
+  // f(i, j), with neighbouring threads on neighbouring columns.
+  template <class F> SKEWEXP_INLINE void each_entry(Index rows, Index columns, F f) const {
+    each(0, rows * columns, [&](int e) { f(e / int(columns), e % int(columns)); });
+  }
+
+  template <class T>
+  SKEWEXP_INLINE void copy(const T* from, Index ld_from, Index rows, Index columns, T* to,
+                           Index ld_to) const {
+    each_entry(rows, columns, [&](int i, int j) { to[i * ld_to + j] = from[i * ld_from + j]; });
+  }
+
+  // A thread takes four rows of one column: A is then read by broadcast, and B once for the four.
+  template <class T>
+  SKEWEXP_INLINE void product(T* C, Index ld, View<T> A, View<T> B, Shape shape, Part part) const {
+    constexpr int height = 4;
+    const int rows = int(shape.rows);
+    each_entry((rows + height - 1) / height, shape.columns, [&](int band, int j) {
+      const int top = band * height;
+      if (part == Part::upper && j < top) return;
+      T sum[height] = {};
+      for (int k = 0; k < int(shape.depth); ++k) {
+        SKEWEXP_UNROLL
+        for (int i = 0; i < height; ++i) sum[i] += A(lesser(top + i, rows - 1), k) * B(k, j);
+      }
+      SKEWEXP_UNROLL
+      for (int i = 0; i < height; ++i) {
+        if (top + i < rows) C[(top + i) * ld + j] = sum[i];
+      }
+    });
+  }
+
+  template <class T>
+  SKEWEXP_INLINE void skew_times(const T* M, Index ld, Index lo, Index n, const T* v, T* p) const {
+    each(lo, n, [&](Index i) {
+      T sum = 0;
+      for (Index j = lo; j < n; ++j) {
+        sum += (j > i ? M[i * ld + j] : j < i ? -M[j * ld + i] : 0) * v[j];
+      }
+      p[i] = sum;
+    });
+  }
+
+  template <class T>
+  SKEWEXP_INLINE void reflect_rows(T* Z, Index ld, Index lo, Index n, const T* v) const {
+    each(lo, n, [&](Index i) { reflect<1>(Z + i * ld, ld, lo, n, v); });
+  }
+
+  // Each thread follows the whole iteration on a copy of its own, and turns its own column of the
+  // vectors. That costs no more time than one thread would, and needs no barrier.
+  template <class T>
+  SKEWEXP_INLINE void diagonalize(Index h, const T* d, const T* e, int sweeps, T* vectors, Index ld,
+                                  T*, T* scratch) const {
+    T copy[SKEWEXP_CUDA_MAX_N] = {};
+    Bidiagonal<T> matrix(h, d, e, copy);
+    const TurnColumns<T> columns{vectors, vectors + h * ld, ld, thread.rank(), h, thread.size()};
+    const bool converged = thread.rank() >= h || matrix.diagonalize(sweeps, columns);
+    each(0, 1, [&](Index) {
+      if (!converged) finish_by_jacobi(matrix, scratch, columns.right, columns.left, ld);
+    });
+  }
+};
+
+}  // namespace SKEWEXP_TARGET

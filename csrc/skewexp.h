@@ -1,0 +1,87 @@
+/* The exponential of skew-symmetric matrices and its derivatives, free of any framework.
+ *
+ * The CPU library and the CUDA library both export this interface. It is private to
+ * torch_skewexp and may change in any release. Neither library keeps any setting between
+ * calls, and both may be called from several threads at once.
+ *
+ * Every buffer is contiguous and row-major, holds `batch` items of float or double, and needs
+ * only the alignment of one number. With h = (n + 1) / 2:
+ *
+ *   A, Q, X, Y   n rows of n numbers.
+ *   factors      2h + 1 rows of n numbers. Rows j and h + j are orthonormal vectors x and y with
+ *                A x = angle y and A y = -angle x. The last row holds the h angles, in no order
+ *                and of either sign, and then zeros. For odd n the last y and its angle are zero.
+ */
+#ifndef SKEWEXP_H
+#define SKEWEXP_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define SKEWEXP_API __attribute__((visibility("default")))
+
+enum { SKEWEXP_MAX_N = 65536, SKEWEXP_CUDA_MAX_N = 32 };
+
+/* A negative status is a CUDA error code with its sign changed. */
+enum { SKEWEXP_OK, SKEWEXP_NOT_SKEW, SKEWEXP_NO_MEMORY, SKEWEXP_BAD_PLAN };
+
+enum { SKEWEXP_BASELINE, SKEWEXP_AVX2, SKEWEXP_AVX512 };
+
+enum {
+  SKEWEXP_CLOSED, /* n <= 4, no factors: one matrix per SIMD lane or CUDA thread */
+  SKEWEXP_SMALL,  /* one matrix per SIMD lane or CUDA block */
+  SKEWEXP_LARGE,  /* CPU only: vectorized and threaded within each matrix */
+  /* As SKEWEXP_LARGE, but by a polynomial where the norm is small, for n > 4. Q is required. The
+   * factors have one more row, and are opaque: they serve only Dexp and its adjoint, with A. */
+  SKEWEXP_ADAPTIVE
+};
+
+/* The bits of a linear map. It scales the blocks of X in the Schur basis by a sinc, or by its
+ * inverse, and turns them on each side by half the angles, forth or back. With Q = exp(A):
+ *
+ *   0                      Dexp(A)[X]       LEFT_BACK | RIGHT_BACK | INVERSE   its inverse
+ *   LEFT_BACK              Q' Dexp(A)[X]    RIGHT_BACK | INVERSE               its inverse
+ *
+ * Flipping both BACK bits gives the adjoint. */
+enum { SKEWEXP_LEFT_BACK = 1, SKEWEXP_RIGHT_BACK = 2, SKEWEXP_INVERSE = 4 };
+
+typedef void (*skewexp_body)(int64_t begin, int64_t end, void* context);
+typedef int32_t (*skewexp_parallel_for)(int64_t begin, int64_t end, int64_t grain,
+                                        skewexp_body body, void* context);
+
+typedef struct {
+  int64_t batch;
+  int32_t n;
+  int32_t bytes;           /* of one number: 4 or 8 */
+  int32_t method;          /* SKEWEXP_CLOSED, ... */
+  int32_t sweeps;          /* QR sweeps allowed for each angle before Jacobi's method takes over */
+  int32_t instruction_set; /* CPU: at most skewexp_instruction_set() */
+  int32_t threads;         /* CPU: how many threads parallel_for runs */
+  skewexp_parallel_for parallel_for; /* CPU: NULL to stay on the calling thread */
+  void* stream;                      /* CUDA: a stream of the current device */
+} skewexp_plan;
+
+/* Q = exp of the skew part of A, and its factors. Either output may be NULL. If A is NULL, the
+ * factors are read instead. With `check`, which the CUDA library ignores, a matrix far from skew
+ * gives SKEWEXP_NOT_SKEW. */
+SKEWEXP_API int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,
+                                int32_t check);
+
+/* Y = map(X). SKEWEXP_CLOSED reads A, and knows only Dexp and its adjoint; the other methods
+ * read the factors. */
+SKEWEXP_API int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors,
+                                const void* X, void* Y, int32_t map);
+
+/* CPU: the best instruction set that both this build and this processor have. */
+SKEWEXP_API int32_t skewexp_instruction_set(void);
+
+/* CUDA: the text of a negative status. */
+SKEWEXP_API const char* skewexp_error_text(int32_t status);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
