@@ -1,0 +1,28 @@
+"""The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
+
+from ._backends import use_backend
+from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
+from ._logarithm import logm, unwrap
+from ._schur import schur
+from .nn._adapter import rotation_adapter
+from .nn._convolution import orthogonal_conv
+from .nn._orthogonal import orthogonal
+from .nn._rebase import auto_rebase, rebase
+
+__all__ = [
+    "auto_rebase",
+    "conjugate_distance",
+    "dexp",
+    "dexp_adjoint",
+    "dexp_inv",
+    "expm",
+    "logm",
+    "orthogonal",
+    "orthogonal_conv",
+    "rebase",
+    "rotation_adapter",
+    "schur",
+    "skew",
+    "unwrap",
+    "use_backend",
+]

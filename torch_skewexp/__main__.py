@@ -1,0 +1,51 @@
+"""`python -m torch_skewexp`: what was built, what is in use, and the result of the self-check."""
+
+import sys
+from importlib import metadata
+
+import torch
+
+from . import _backends
+from ._backends import cuda, library
+
+
+def devices() -> list[torch.device]:
+    found = [torch.device("cpu")]
+    found += [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    return found + [torch.device("mps")] * torch.backends.mps.is_available()
+
+
+def describe(device: torch.device) -> str:
+    """The backend in use for small matrices on a device."""
+    backend = _backends.choose(_backends.setting.name, torch.empty(0, 8, 8, device=device))
+    if backend is not _backends.CPU or _backends.CPU is None:
+        return backend.name
+    threads = torch.get_num_threads() if _backends.CPU.parallel_for else 1
+    return f"native ({_backends.CPU.instruction_set}, {threads} thread{'s' * (threads > 1)})"
+
+
+def main() -> int:
+    versions = [found.version for found in metadata.distributions(name="torch-skewexp")]
+    print(
+        f"torch_skewexp {versions[0] if versions else '(not installed)'}, torch {torch.__version__}"
+    )
+    for kind in ("cpu", "cuda"):
+        state = "built" if library.load(kind) else f"missing: {library.failures[kind]}"
+        print(f"{kind.upper()} library: {state}")
+    if _backends.CPU:
+        print(f"instruction sets: {', '.join(_backends.CPU.available)}")
+    failed = False
+    for device in devices():
+        backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
+        fault = cuda.self_check(getattr(backend, "kernels", backend), device)
+        print(
+            f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
+        )
+        failed |= fault is not None
+    if not torch.cuda.is_available():
+        print("no CUDA device")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,148 @@
+"""The exponential of the skew part of A, its first derivative, and the factors they work from.
+
+Factors are constants that merely speed up the kernels: every rule differentiates in A itself.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._backends import choose
+from .._backends.base import factor_shape, no_factors
+from .._backends.spectral import skew
+from .._checks import require_skew
+from .operator import Gradients, Rule, operator, total
+from .series import series
+
+
+def _needed(A: Tensor, always: bool, backend: str) -> bool:
+    return always or choose(backend, A).state_shape(A)[-2] > 0
+
+
+class Factor(Rule):
+    """The factors of a detached A. Unless `always`, none where `derivative` does without."""
+
+    @staticmethod
+    def kernel(A: Tensor, check: bool, always: bool, backend: str) -> Tensor:
+        if _needed(A, always, backend):
+            return choose(backend, A).factor(A, check)
+        if check:
+            require_skew(A)
+        return no_factors(A)
+
+    @staticmethod
+    def fake(A: Tensor, check: bool, always: bool, backend: str) -> Tensor:
+        return A.new_empty(factor_shape(A)) if _needed(A, always, backend) else no_factors(A)
+
+    @staticmethod
+    def vjp(*_: object) -> Gradients:
+        raise NotImplementedError("Schur factors have no derivative: detach A first")
+
+    jvp = vjp  # type: ignore[assignment]
+
+
+class Exp(Rule):
+    results = 2
+
+    @staticmethod
+    def kernel(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
+        return choose(backend, A).exp(A, check)
+
+    @staticmethod
+    def alone(A: Tensor, check: bool, backend: str) -> Tensor:
+        return choose(backend, A).exp_alone(A, check)
+
+    @staticmethod
+    def fake(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
+        return A.new_empty(A.shape), A.new_empty(choose(backend, A).state_shape(A))
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors[0], results[1]
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, A: Tensor, state: Tensor, check: bool, backend: str) -> Gradients:
+        return (derivative(A, state, G, True, backend),)
+
+    @staticmethod
+    def jvp(tangents: Gradients, A: Tensor, state: Tensor, check: bool, backend: str) -> Tensor:
+        return derivative(A, state, tangents[0], False, backend)
+
+
+class Compose(Rule):
+    """exp(A), when its factors are at hand."""
+
+    @staticmethod
+    def kernel(A: Tensor, factors: Tensor, backend: str) -> Tensor:
+        return choose(backend, A).compose(factors)
+
+    @staticmethod
+    def fake(A: Tensor, factors: Tensor, backend: str) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, A: Tensor, factors: Tensor, backend: str) -> Gradients:
+        return derivative(A, factors, G, True, backend), None
+
+    @staticmethod
+    def jvp(tangents: Gradients, A: Tensor, factors: Tensor, backend: str) -> Tensor:
+        return derivative(A, factors, tangents[0], False, backend)
+
+
+def bend(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool) -> Tensor:
+    """The change of Dexp(A)[X], or of its adjoint on X, as A moves by dA.
+
+    For the adjoint this is also the gradient in A of <X, Dexp(A)[dA]>: a Hessian is symmetric.
+    """
+    if adjoint:
+        return skew(series(skew(A.mH), X, skew(dA.mH)))
+    return series(skew(A), skew(X), skew(dA))
+
+
+class Derivative(Rule):
+    """Dexp(A)[skew(X)], or its adjoint on any X."""
+
+    @staticmethod
+    def kernel(A: Tensor, state: Tensor, X: Tensor, adjoint: bool, backend: str) -> Tensor:
+        return choose(backend, A).derivative(A, state, X, adjoint)
+
+    @staticmethod
+    def fake(A: Tensor, *_: object) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def vjp(
+        G: Tensor,
+        needed: Sequence[bool],
+        A: Tensor,
+        state: Tensor,
+        X: Tensor,
+        adjoint: bool,
+        backend: str,
+    ) -> Gradients:
+        cotangent, direction = (X, G) if adjoint else (G, X)
+        return (
+            bend(A, cotangent, direction, True) if needed[0] else None,
+            None,
+            derivative(A, state, G, not adjoint, backend) if needed[2] else None,
+        )
+
+    @staticmethod
+    def jvp(
+        tangents: Gradients, A: Tensor, state: Tensor, X: Tensor, adjoint: bool, backend: str
+    ) -> Tensor:
+        dA, _, dX = tangents
+        return total(
+            None if dA is None else bend(A, X, dA, adjoint),
+            None if dX is None else derivative(A, state, dX, adjoint, backend),
+        )
+
+
+_factor = operator("factor", Factor)
+exp = operator("exp", Exp)
+compose = operator("compose", Compose)
+derivative = operator("derivative", Derivative)
+
+
+def factor(A: Tensor, backend: str, *, check: bool = False, always: bool = True) -> Tensor:
+    return _factor(A.detach(), check, always, backend)

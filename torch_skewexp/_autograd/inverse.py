@@ -1,0 +1,90 @@
+"""The linear maps of fixed factors, and the inverse derivative as a function of A too."""
+
+import warnings
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._backends import choose
+from .._backends.base import BOTH_BACK, INVERSE, TRIVIALIZED_INVERSE, scale_angles
+from .._backends.spectral import on_locus
+from .._checks import where
+from .exponential import bend, compose, derivative
+from .operator import Gradients, Rule, operator, total
+from .series import product
+
+
+class PlaneMap(Rule):
+    @staticmethod
+    def kernel(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:
+        if bits & INVERSE and (singular := on_locus(factors)).any():
+            warnings.warn(
+                f"A is on the conjugate locus{where(singular)}, where the derivative of the "
+                "exponential is singular. This is the solution of least norm.",
+                stacklevel=2,
+            )
+        return choose(backend, X).apply(factors, X, bits)
+
+    @staticmethod
+    def fake(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:
+        return X.new_empty(X.shape)
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors[:1]
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, factors: Tensor, bits: int, backend: str) -> Gradients:
+        return None, plane_map(factors, G, bits ^ BOTH_BACK, backend)
+
+    @staticmethod
+    def jvp(tangents: Gradients, factors: Tensor, bits: int, backend: str) -> Tensor:
+        return plane_map(factors, tangents[1], bits, backend)
+
+
+class Solve(Rule):
+    """The X with L_A(X) = skew(Y), where L_A(X) = Q^H Dexp(A)[X].
+
+    Differentiating that equation gives dX = L_A^-1 (dY - dL), where, for a fixed X,
+    dL = Dexp(A)[dA]^H Dexp(A)[X] + Q^H D^2 exp(A)[X, dA]. The adjoint of L_A is L_-A.
+    """
+
+    @staticmethod
+    def kernel(A: Tensor, factors: Tensor, Y: Tensor, backend: str) -> Tensor:
+        return PlaneMap.kernel(factors, Y, TRIVIALIZED_INVERSE, backend)
+
+    @staticmethod
+    def fake(A: Tensor, *_: object) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return *tensors[:2], results[0]
+
+    @staticmethod
+    def vjp(
+        G: Tensor, needed: Sequence[bool], A: Tensor, factors: Tensor, X: Tensor, backend: str
+    ) -> Gradients:
+        Z = solve_adjoint(A, factors, G, backend)
+        if not needed[0]:
+            return None, None, Z
+        Q, D = compose(A, factors, backend), derivative(A, factors, X, False, backend)
+        through_Q = derivative(A, factors, product(D, Z.mH), True, backend)
+        return -through_Q - bend(A, product(Q, Z), X, True), None, Z
+
+    @staticmethod
+    def jvp(tangents: Gradients, A: Tensor, factors: Tensor, X: Tensor, backend: str) -> Tensor:
+        dA, _, dY = tangents
+        if dA is not None:
+            Q = compose(A, factors, backend)
+            dQ, D = (derivative(A, factors, M, False, backend) for M in (dA, X))
+            dY = total(dY, -product(dQ.mH, D), -product(Q.mH, bend(A, X, dA, False)))
+        return solve(A, factors, dY, backend)
+
+
+plane_map = operator("plane_map", PlaneMap)
+solve = operator("solve", Solve)
+
+
+def solve_adjoint(A: Tensor, factors: Tensor, G: Tensor, backend: str) -> Tensor:
+    return solve(-A, scale_angles(factors, -1), G, backend)

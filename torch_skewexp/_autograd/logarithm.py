@@ -1,0 +1,82 @@
+"""The logarithm of the rotation nearest to Q."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._backends import choose, rotation
+from .._backends.logarithm import logarithm
+from .._backends.precision import full_precision
+from .._backends.spectral import skew
+from .exponential import compose, factor
+from .inverse import solve, solve_adjoint
+from .operator import Gradients, Rule, operator, total
+from .series import product
+
+
+class Sylvester(Rule):
+    """The skew X with (X H + H X) / 2 = skew(Y), for H's symmetric part. It is self-adjoint."""
+
+    @staticmethod
+    @full_precision
+    def kernel(H: Tensor, Y: Tensor) -> Tensor:
+        return rotation.sylvester(H, Y)
+
+    @staticmethod
+    def fake(H: Tensor, Y: Tensor) -> Tensor:
+        return Y.new_empty(Y.shape)
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors[0], results[0]
+
+    @staticmethod
+    def vjp(G: Tensor, needed: Sequence[bool], H: Tensor, X: Tensor) -> Gradients:
+        Z = sylvester(H, G)
+        return _symmetric(product(X, Z)) if needed[0] else None, Z
+
+    @staticmethod
+    def jvp(tangents: Gradients, H: Tensor, X: Tensor) -> Tensor:
+        dH, dY = tangents
+        return sylvester(H, total(dY, None if dH is None else -product(X, _symmetric(dH))))
+
+
+def _symmetric(M: Tensor) -> Tensor:
+    return M - skew(M)
+
+
+class Log(Rule):
+    """A = log P, for the polar decomposition Q = P H. `near` has no rows for the principal value.
+
+    P moves by P X, where (X H + H X) / 2 = skew(P' dQ), and then A by L_A^-1 (X).
+    """
+
+    @staticmethod
+    def kernel(Q: Tensor, near: Tensor, path: bool, backend: str) -> Tensor:
+        return logarithm(choose(backend, Q), Q, near if near.shape[-2] else None, path)
+
+    @staticmethod
+    def fake(Q: Tensor, *_: object) -> Tensor:
+        return Q.new_empty(Q.shape)
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors[0], results[0]
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, path: bool, backend: str) -> Gradients:
+        factors = factor(A, backend)
+        P = compose(A, factors, backend)
+        return product(P, sylvester(product(P.mH, Q), solve_adjoint(A, factors, G, backend))), None
+
+    @staticmethod
+    def jvp(
+        tangents: tuple[Tensor, None], Q: Tensor, A: Tensor, path: bool, backend: str
+    ) -> Tensor:
+        factors = factor(A, backend)
+        back = compose(A, factors, backend).mH
+        return solve(A, factors, sylvester(product(back, Q), product(back, tangents[0])), backend)
+
+
+sylvester = operator("sylvester", Sylvester)
+log = operator("log", Log)

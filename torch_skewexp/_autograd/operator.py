@@ -1,0 +1,146 @@
+"""Makes a kernel and its derivative rules behave like a built-in operator."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import _private
+
+Gradients = Sequence[Tensor | None]
+
+_LIBRARY = torch.library.Library("torch_skewexp", "DEF")
+_SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", str: "str"}
+_FUNCTIONS: dict[str, type[torch.autograd.Function]] = {}
+
+
+class Rule:
+    """The definition of an operator. All methods are static.
+
+    Arguments are tensors that share a batch shape, and then options. The result is one tensor, or a
+    tuple of which only the first is differentiable and seen by the caller.
+
+        kernel(*tensors, *options)                    the result, from contiguous tensors
+        fake(*tensors, *options)                      empty tensors of the result's shapes
+        keep(tensors, results)                        what the two rules are given as `saved`
+        vjp(cotangent, needed, *saved, *options)      a gradient or None for each tensor
+        jvp(tangents, *saved, *options)               the result's tangent; any tangent may be None
+        alone(*tensors, *options)                     optional: the first result, more cheaply
+    """
+
+    results: ClassVar[int] = 1
+    kernel: ClassVar[Callable[..., Any]]
+    fake: ClassVar[Callable[..., Any]]
+    vjp: ClassVar[Callable[..., Gradients]]
+    jvp: ClassVar[Callable[..., Tensor]]
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors
+
+
+def total(*terms: Tensor | None) -> Tensor:
+    first, *rest = (term for term in terms if term is not None)
+    return sum(rest, first)
+
+
+def _dense(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.contiguous().resolve_neg() for tensor in tensors]
+
+
+def _traced(name: str, *args: Any) -> Any:
+    return _FUNCTIONS[name].apply(*args)
+
+
+@_private.run_while_tracing
+def _admit_to_dynamo() -> bool:
+    """Dynamo drops or refuses the jvp of a Function that it traces. Importing it takes a second."""
+    torch.compiler.allow_in_graph(_traced)
+    return True
+
+
+def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
+    """Registers torch_skewexp::name, and returns the function that calls it.
+
+    That function takes the shortest way that nobody can tell from the longest: the kernel itself,
+    a bare autograd.Function, or the full Function over the registered operator.
+    """
+    parameters = inspect.signature(rule.kernel).parameters.values()
+    count = sum(parameter.annotation is Tensor for parameter in parameters)
+    unused = (None,) * (len(parameters) - count)
+    single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
+    alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
+
+    def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
+        if cotangent is None:
+            return (None,) * len(parameters)
+        return (
+            *rule.vjp(cotangent, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options),
+            *unused,
+        )
+
+    def bare_forward(ctx: Any, *args: Any) -> Tensor:
+        tensors, ctx.options = args[:count], args[count:]
+        results = kernel(*_dense(tensors), *ctx.options)
+        results = (results,) if single else results
+        ctx.save_for_backward(*keep(tensors, results))
+        return results[0]
+
+    def registered_kernel(*args: Any) -> Any:
+        results = kernel(*_dense(args[:count]), *args[count:])
+        return results.contiguous() if single else tuple(_dense(results))
+
+    def forward(*args: Any) -> Any:
+        with _private.below_autograd():
+            return registered(*args)
+
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        results, ctx.options = (output,) if single else output, inputs[count:]
+        saved = keep(inputs[:count], results)
+        ctx.mark_non_differentiable(*results[1:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
+        with _private.primals(ctx.saved_tensors) as saved:
+            tangent = rule.jvp(tangents[:count], *saved, *ctx.options)
+        return tangent if single else (tangent, *(None,) * (rule.results - 1))
+
+    def vmap(info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        tensors = [
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(args[:count], in_dims, strict=False)
+        ]
+        return _traced(name, *tensors, *args[count:]), 0 if single else (0,) * rule.results
+
+    def function(*methods: Callable[..., Any], **renamed: Callable[..., Any]) -> Any:
+        members = {method.__name__: method for method in methods} | renamed
+        body = {key: staticmethod(method) for key, method in members.items()}
+        return type(rule.__name__, (torch.autograd.Function,), body)
+
+    bare = _private.bare_apply(function(backward, forward=bare_forward))
+    _FUNCTIONS[name] = function(forward, setup_context, backward, jvp, vmap)
+
+    arguments = ", ".join(f"{_SCHEMA_TYPES[p.annotation]} {p.name}" for p in parameters)
+    _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})")
+    _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
+    _LIBRARY.impl(name, _FUNCTIONS[name].apply, "Autograd")  # torch.export keeps only the operator
+    torch.library.register_fake(f"torch_skewexp::{name}", rule.fake, lib=_LIBRARY)
+    registered = getattr(torch.ops.torch_skewexp, name).default
+
+    def call(*args: Any) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():
+            _admit_to_dynamo()
+        elif _private.unobserved(tensors := args[:count]):
+            if torch.is_grad_enabled():
+                for tensor in tensors:
+                    if tensor.requires_grad:
+                        return bare(*args)
+            return alone(*_dense(tensors), *args[count:])
+        results = _traced(name, *args)
+        return results if single else results[0]
+
+    return call

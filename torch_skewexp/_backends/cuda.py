@@ -1,0 +1,134 @@
+"""The native backend on CUDA devices, behind a check of each device on first use."""
+
+import ctypes
+import threading
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import require_skew
+from . import library
+from .base import BOTH_BACK, INVERSE, Backend
+from .linalg import Linalg
+from .matmul import Matmul
+from .native import Native, native_state_shape
+
+MAX_N = 32  # as in csrc/skewexp.h
+
+
+class Kernels(Native):
+    """Launches on PyTorch's current stream. Only a check of skewness waits for the device."""
+
+    def __init__(self, c: ctypes.CDLL) -> None:
+        super().__init__(c)
+        self.error_text = c.skewexp_error_text
+        self.error_text.restype = ctypes.c_char_p
+
+    def exponentiate(
+        self, task: str, A: Tensor, Q: int | None, state: int | None, check: bool
+    ) -> None:
+        if check and not capturing(A):
+            require_skew(A)
+        super().exponentiate(task, A, Q, state, False)
+
+    def run(self, function: Any, task: str, like: Tensor, *args: int | None) -> int:
+        method = library.CLOSED if task == "closed" else library.SMALL
+        batch, n = like.shape[:-2].numel(), like.shape[-1]
+        plan = library.Plan(batch, n, like.itemsize, method, library.SWEEPS)
+        with torch.cuda.device_of(like):
+            if like.is_cuda:  # the emulated kernels take CPU tensors
+                plan.stream = torch.cuda.current_stream().cuda_stream
+            status: int = function(ctypes.byref(plan), *args)
+        if status != library.OK:
+            raise RuntimeError(f"a CUDA kernel did not launch: {self.error_text(status).decode()}")
+        return status
+
+
+def capturing(like: Tensor) -> bool:
+    """Whether a CUDA graph is being captured, during which nothing may wait for the device."""
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def self_check(backend: Backend, device: torch.device) -> str | None:
+    """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU."""
+    reference = Linalg()
+    generator = torch.Generator().manual_seed(0)
+    for dtype in (torch.float32,) if device.type == "mps" else (torch.float32, torch.float64):
+        for n in (2, 3, 4, 7, MAX_N):
+            X = torch.rand(5, n, n, generator=generator, dtype=dtype, device="cpu") - 0.5
+            results = []
+            for one, Y in ((reference, X), (backend, X.to(device))):
+                try:
+                    Q, state = one.exp(Y, False)
+                    factors = one.factor(Y, False)
+                    found = [
+                        Q,
+                        one.derivative(Y, state, Y, True),
+                        one.derivative(Y, state, Y, False),
+                    ]
+                    found += [one.compose(factors), one.apply(factors, Y, BOTH_BACK | INVERSE)]
+                    results.append(torch.stack(found).cpu())
+                except RuntimeError as error:
+                    return str(error)
+            difference = (results[0] - results[1]).abs().max().item()
+            if not difference <= 300 * torch.finfo(dtype).eps:
+                return f"results differ by {difference:.1e} at n = {n} in {dtype}"
+    return None
+
+
+class Fallback(Matmul):
+    """Stands in for the kernels, with a state of the same shape."""
+
+    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        return super().exp(A, check)[0], A.new_zeros(native_state_shape(A))
+
+
+class Cuda(Backend):
+    """The kernels on each device where they pass the self-check, and products elsewhere."""
+
+    name = "native"
+
+    def __init__(self, c: ctypes.CDLL) -> None:
+        self.kernels, self.fallback = Kernels(c), Fallback()
+        self.faults: dict[torch.device, str | None] = {}
+        self.lock = threading.Lock()
+
+    def on(self, like: Tensor) -> Backend:
+        device = like.device
+        if device not in self.faults:
+            if capturing(like):
+                raise RuntimeError(
+                    "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
+                    "capture: run one step before capturing"
+                )
+            with self.lock:
+                if device not in self.faults:
+                    self.faults[device] = fault = self_check(self.kernels, device)
+                    if fault:
+                        message = (
+                            f"torch_skewexp's CUDA kernels failed their self-check on {device}"
+                        )
+                        warnings.warn(f"{message} ({fault}); using matrix products", stacklevel=2)
+        return self.fallback if self.faults[device] else self.kernels
+
+    state_shape = staticmethod(native_state_shape)
+
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        return self.on(A).factor(A, check)
+
+    def compose(self, factors: Tensor) -> Tensor:
+        return self.on(factors).compose(factors)
+
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return self.on(X).apply(factors, X, bits)
+
+    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        return self.on(A).exp(A, check)
+
+    def exp_alone(self, A: Tensor, check: bool) -> Tensor:
+        return self.on(A).exp_alone(A, check)
+
+    def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
+        return self.on(A).derivative(A, state, X, adjoint)

@@ -1,0 +1,56 @@
+"""Loading the C libraries, whose interface is csrc/skewexp.h."""
+
+import ctypes
+import functools
+import sys
+from ctypes import c_int32, c_int64, c_void_p
+from pathlib import Path
+
+OK, NOT_SKEW, NO_MEMORY = 0, 1, 2
+CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
+SWEEPS = 30  # two or three are usual
+
+failures: dict[str, str] = {}
+
+
+class Plan(ctypes.Structure):
+    _fields_ = (
+        ("batch", c_int64),
+        ("n", c_int32),
+        ("bytes", c_int32),
+        ("method", c_int32),
+        ("sweeps", c_int32),
+        ("instruction_set", c_int32),
+        ("threads", c_int32),
+        ("parallel_for", c_void_p),
+        ("stream", c_void_p),
+    )
+
+
+def open_library(path: Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    library.skewexp_exp.argtypes = [c_void_p] * 4 + [c_int32]
+    library.skewexp_map.argtypes = [c_void_p] * 5 + [c_int32]
+    return library
+
+
+@functools.cache
+def load(device: str) -> ctypes.CDLL | None:
+    """The library for "cpu" or "cuda". If there is none, `failures` says why."""
+    # An editable install spreads this package over two folders.
+    paths = [
+        Path(folder, f"libskewexp_{device}.so") for folder in sys.modules[__package__].__path__
+    ]
+    path = max(paths, key=Path.exists)
+    try:
+        return open_library(path)
+    except OSError as error:
+        failures[device] = str(error) if path.exists() else f"{path.name} is not in {path.parent}"
+        return None
+
+
+CPU = load("cpu")
+MISSING = (
+    f"torch_skewexp has no native library ({failures.get('cpu')}). Install it again with GCC or "
+    "Clang present, and import it from outside its source folder, to make it many times faster."
+)

@@ -1,0 +1,126 @@
+"""The Schur form and its maps in batched torch.linalg, for any device and with no compiler."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._checks import require_skew
+from .base import (
+    BOTH_BACK,
+    INVERSE,
+    LEFT_BACK,
+    RIGHT_BACK,
+    Backend,
+    angles_of,
+    factor_shape,
+)
+from .precision import full_precision
+from .spectral import eye_like, rounding, sinc, skew, synthesize, turn
+
+
+def eigh(H: Tensor) -> tuple[Tensor, Tensor]:
+    """torch.linalg.eigh, with a second try in another basis if its iteration gives up."""
+    if H.device.type == "mps":
+        values, vectors = eigh(H.cpu())
+        return values.to(H.device), vectors.to(H.device)
+    if H.dtype == torch.complex64 and H.shape[-1] > 256:  # or clusters come close to the contract
+        values, vectors = eigh(H.to(torch.complex128))
+        return values.float(), vectors.to(H.dtype)
+    try:
+        return torch.linalg.eigh(H)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        v = torch.arange(1, H.shape[-1] + 1, device=H.device).sin().to(H.dtype)
+        mirror = eye_like(H) - 2 * torch.outer(v, v) / v.dot(v)
+        values, vectors = torch.linalg.eigh(mirror @ H @ mirror)
+        return values, mirror @ vectors
+
+
+def _rayleigh(A: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Angles from the vectors. eigh's own values lose accuracy where many of them are equal."""
+    lengths = ((x * x.conj()).sum(-1) + (y * y.conj()).sum(-1)).real / 2
+    return (y @ A * x.conj()).sum(-1).real / lengths
+
+
+def _real_planes(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows of the factors, and the angles."""
+    n, m = A.shape[-1], A.shape[-1] // 2
+    vectors = eigh(A * 1j)[1]
+    pairs = torch.view_as_real(vectors.flip(-1)[..., :m]).flatten(-2)
+    # Eigenvectors of zero and tiny angles mix with their conjugates, and their real and imaginary
+    # parts are then not orthogonal. Largest first, QR mends those without disturbing the others.
+    R, T = torch.linalg.qr(pairs, mode="complete")
+    flipped = pad(T.diagonal(dim1=-2, dim2=-1), (0, n % 2)) < 0
+    rows = pad(torch.where(flipped[..., None], -R.mT, R.mT), (0, 0, 0, n % 2))
+    x, y = rows[..., 0::2, :], rows[..., 1::2, :]
+    return torch.cat([x, y], -2), _rayleigh(A, x[..., :m, :], y[..., :m, :])
+
+
+def _gain(gap: Tensor, bits: int, on_locus: Tensor) -> Tensor:
+    if not bits & INVERSE:
+        return sinc(gap)
+    lost = (gap.abs() > 1) & (gap.sin().abs() <= on_locus)
+    return torch.where(lost, 0, 1 / sinc(gap))  # least norm
+
+
+def _mix(M: Tensor, angles: Tensor, bits: int, n: int) -> Tensor:
+    """The map in the Schur basis. csrc/core/planes.h explains p and q."""
+    a, b = angles[..., :, None] / 2, angles[..., None, :] / 2
+    on_locus = rounding(angles, n)[..., None]
+    left, right = -a if bits & LEFT_BACK else a, -b if bits & RIGHT_BACK else b
+    p_gain, p_phase = _gain(a - b, bits, on_locus), left + right
+    if M.is_complex():
+        return M * torch.complex(p_gain * p_phase.cos(), p_gain * p_phase.sin())
+    q_gain, q_phase = _gain(a + b, bits, on_locus), left - right
+    if bits & INVERSE:  # the q of a diagonal block is symmetric, and would be magnified near pi
+        q_gain.diagonal(dim1=-2, dim2=-1).zero_()
+    (xx, xy), (yx, yy) = (rows.tensor_split(2, -1) for rows in (M / 2).tensor_split(2, -2))
+    p = turn(xx + yy, yx - xy, p_gain * p_phase.cos(), p_gain * p_phase.sin())
+    q = turn(xx - yy, yx + xy, q_gain * q_phase.cos(), q_gain * q_phase.sin())
+    top, bottom = [p[0] + q[0], q[1] - p[1]], [p[1] + q[1], p[0] - q[0]]
+    return torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)
+
+
+class Linalg(Backend):
+    name = "linalg"
+
+    @full_precision
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        if check:
+            require_skew(A)
+        if A.numel() == 0:
+            return A.new_zeros(factor_shape(A))
+        A, limits = skew(A), torch.finfo(A.dtype)
+        size = A.abs().amax((-2, -1), keepdim=True)
+        finite = size.isfinite()
+        scale = size.clamp(limits.tiny, 1 / limits.tiny).log2().floor().exp2()
+        A = A * (1 / scale)
+        # Entries that are graded down to underflow make eigh return NaN.
+        A = torch.where(A.abs() > limits.eps**2, A, 0).where(finite, 0)
+        if A.is_complex():
+            rows = eigh(A * -1j)[1].mH
+            angles = _rayleigh(A, rows, rows * -1j)
+        else:
+            rows, angles = _real_planes(A)
+        angles = (angles[..., None, :] * scale).clamp(limits.min, limits.max)
+        angles = pad(angles, (0, A.shape[-1] - angles.shape[-1]))
+        return torch.cat([rows, torch.where(finite, angles, math.nan)], -2)
+
+    @full_precision
+    def compose(self, factors: Tensor) -> Tensor:
+        half = angles_of(factors) / 2
+        sine = half.sin()
+        # exp(A) - I, with cos - 1 as a squared sine: a tiny A is then not rounded away.
+        Q = synthesize(factors[..., :-1, :], -2 * sine * sine, 2 * sine * half.cos())
+        Q.diagonal(dim1=-2, dim2=-1).add_(1)
+        return Q
+
+    @full_precision
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        if X.numel() == 0:
+            return torch.empty_like(X)
+        W = factors[..., :-1, :]
+        M = W @ (X if bits & BOTH_BACK == BOTH_BACK else skew(X)) @ W.mH
+        Y = W.mH @ _mix(M, angles_of(factors), bits, X.shape[-1]) @ W
+        return skew(Y) if bits & BOTH_BACK else Y

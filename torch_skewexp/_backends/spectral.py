@@ -1,0 +1,69 @@
+"""Small formulas on skew matrices and their angles."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import angles_of
+
+
+def skew(X: Tensor) -> Tensor:
+    half = X * 0.5  # halving first cannot overflow
+    return half - half.mH
+
+
+def eye_like(M: Tensor) -> Tensor:
+    return torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
+
+
+def sinc(x: Tensor) -> Tensor:
+    """sin(x) / x. torch.sinc takes half turns, and the division by pi would round x."""
+    return torch.where(x == 0, 1, x.sin() / x)
+
+
+def turn(x: Tensor, y: Tensor, c: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    """(x + iy)(c + is), in real arithmetic."""
+    return c * x - s * y, s * x + c * y
+
+
+def synthesize(W: Tensor, c: Tensor, s: Tensor, size: int | None = None) -> Tensor:
+    """The matrix that acts as c + is on each plane in the rows W, or its leading block."""
+    W, c, s = W[..., :size], c[..., None], s[..., None]
+    if W.is_complex():
+        return W.mH @ (torch.complex(c, s) * W)
+    x, y = W.tensor_split(2, -2)
+    return W.mT @ torch.cat(turn(x, y, c, s), -2)
+
+
+def rounding(angles: Tensor, n: int) -> Tensor:
+    """How far the contract lets rounding move an angle. The last axis is kept."""
+    return 10 * torch.finfo(angles.dtype).eps * (math.sqrt(n) + angles.abs().amax(-1, True))
+
+
+def clearances(angles: Tensor, n: int, complex_: bool) -> Tensor:
+    """For each pair of planes, how far A is from a singular derivative, on one last axis."""
+    a, b = angles[..., :, None] / 2, angles[..., None, :] / 2
+    gaps = (torch.stack([a - b] if complex_ else [a - b, a + b], -3)).abs()
+    distances = (gaps - math.pi * (gaps / math.pi).round().clamp(min=1)).abs()
+    index = torch.arange(angles.shape[-1], device=angles.device)
+    if (
+        n % 2 == 1 and not complex_
+    ):  # the null direction cannot move, so its partner goes all the way
+        distances = distances * (1 + (index == n // 2))
+    return distances.masked_fill(index[:, None] >= index, math.inf).flatten(-3)
+
+
+def distance_to_locus(angles: Tensor, n: int, complex_: bool) -> Tensor:
+    if n == 0:
+        return angles.sum(-1) + math.inf
+    return clearances(angles, n, complex_).amin(-1)
+
+
+def on_locus(factors: Tensor) -> Tensor:
+    """Marks the matrices in which an inverse map may leave a direction out."""
+    angles, n = angles_of(factors), factors.shape[-1]
+    if n == 0:
+        return angles.new_zeros(angles.shape[:-1], dtype=torch.bool)
+    margin = rounding(angles, n)[..., 0] * (1 + n % 2)
+    return distance_to_locus(angles, n, factors.is_complex()) <= margin

@@ -1,0 +1,80 @@
+"""Refusing bad input, with the cause and the remedy."""
+
+import torch
+from torch import Tensor
+
+MAX_N = 65536  # as in csrc/skewexp.h
+REAL = (torch.float32, torch.float64)
+FULL = (*REAL, torch.complex64, torch.complex128)
+HALF = (torch.float16, torch.bfloat16)
+
+
+def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
+    """M as a batch of square matrices in the dtype that it is computed in."""
+    if not isinstance(M, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(M).__name__}: use torch.as_tensor")
+    shape = M.shape
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"{name} must be square, of shape (..., n, n), not {tuple(shape)}")
+    if shape[-1] > MAX_N:
+        raise ValueError(f"{name} has n = {shape[-1]}, above the limit of {MAX_N}: use blocks")
+    if M.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, not {M.layout}: use .to_dense()")
+    if M.dtype in (REAL if real else FULL):
+        return M
+    if M.dtype in HALF:
+        return M.float()
+    kinds = "real floating-point" if real else "floating-point or complex"
+    raise TypeError(f"{name} has dtype {M.dtype}, and must be {kinds}: convert it with .to()")
+
+
+def companion(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `square`, for an argument that must go with matrices `like`, first given in `dtype`."""
+    ready = square(M, name)
+    if M.dtype != dtype:
+        raise TypeError(f"{name} has dtype {M.dtype}, not {dtype}: convert it with .to({dtype})")
+    if M.device != like.device:
+        raise ValueError(f"{name} is on {M.device}, not {like.device}: move it with .to()")
+    if M.shape[-1] != like.shape[-1]:
+        n = like.shape[-1]
+        raise ValueError(f"{name} must have shape (..., {n}, {n}), not {tuple(M.shape)}")
+    return ready
+
+
+def broadcast(*matrices: Tensor) -> list[Tensor]:
+    """Views that share one batch shape. The last two dimensions of each stay."""
+    batch = matrices[0].shape[:-2]
+    if all(M.shape[:-2] == batch for M in matrices):
+        return list(matrices)
+    try:
+        batch = torch.broadcast_shapes(*(M.shape[:-2] for M in matrices))
+    except RuntimeError:
+        shapes = " and ".join(dict.fromkeys(str(tuple(M.shape[:-2])) for M in matrices))
+        raise ValueError(f"batch shapes {shapes} do not broadcast: add or drop an axis") from None
+    return [M.expand(*batch, *M.shape[-2:]) for M in matrices]
+
+
+def where(bad: Tensor) -> str:
+    """Words for the first place in a batch that is marked."""
+    return f" at batch index {tuple(bad.nonzero()[0].tolist())}" if bad.dim() else ""
+
+
+def far_from_skew(A: Tensor) -> Tensor:
+    """Marks mistakes, not rounding: gradcheck's steps must pass. NaN and inf pass too."""
+    if A.shape[-1] == 0:
+        return A.new_zeros(A.shape[:-2], dtype=torch.bool)
+    return (A + A.mH).abs().amax((-2, -1)) > 1e-2 * A.abs().amax((-2, -1)) + 1e-4
+
+
+def not_skew(A: Tensor, name: str = "A") -> ValueError:
+    bad = far_from_skew(A)
+    return ValueError(
+        f"{name} is not skew-{'Hermitian' if A.is_complex() else 'symmetric'}"
+        f"{where(bad) if bad.any() else ''}: pass torch_skewexp.skew({name}) for its skew part, "
+        f"or {name} - {name}.mH if it holds one triangle"
+    )
+
+
+def require_skew(A: Tensor, name: str = "A") -> None:
+    if far_from_skew(A).any():
+        raise not_skew(A, name)

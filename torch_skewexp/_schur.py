@@ -1,0 +1,75 @@
+"""The real Schur form as an object, to factor once and use many times."""
+
+import torch
+from torch import Tensor
+
+from ._autograd.exponential import compose, factor
+from ._autograd.inverse import plane_map
+from ._backends import base, setting, spectral
+from ._checks import broadcast, companion, square
+
+
+class Schur:
+    """What `schur` returns. Its methods broadcast their arguments against the batch of A."""
+
+    def __init__(self, A: Tensor) -> None:
+        ready = square(A, "A", real=True).detach()
+        self._dtype, self._backend = A.dtype, setting.name
+        self._factors = factor(ready, self._backend, check=True)
+        self._generator = spectral.skew(ready)
+
+    @property
+    def angles(self) -> Tensor:
+        """The n // 2 angles, of shape (..., n // 2): not negative, and descending."""
+        return self._signed_angles().abs().sort(descending=True).values.to(self._dtype)
+
+    @property
+    def vectors(self) -> Tensor:
+        """An orthogonal R (..., n, n) whose columns 2j and 2j + 1 span plane j.
+
+        R^T A R has the blocks [[0, -angle], [angle, 0]]. For odd n, A maps the last column to zero.
+        """
+        angles = self._signed_angles().unsqueeze(-1)
+        order, m = angles.abs().argsort(-2, descending=True), angles.shape[-2]
+        x, y = self._factors[..., :-1, :].tensor_split(2, -2)
+        pairs = x[..., :m, :], torch.where(angles < 0, -y[..., :m, :], y[..., :m, :])
+        rows = torch.stack([half.take_along_dim(order, -2) for half in pairs], -2).flatten(-3, -2)
+        return torch.cat([rows, x[..., m:, :]], -2).mT.to(self._dtype)
+
+    def expm(self, t: float | Tensor = 1) -> Tensor:
+        """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
+        if torch.as_tensor(t).is_complex():
+            raise TypeError("t has a complex dtype, and must be real for t A to be skew")
+        like = self._generator
+        t = torch.as_tensor(t, dtype=like.dtype, device=like.device)[..., None, None]
+        A, factors, t = broadcast(like, self._factors, t)
+        return compose(t * A, base.scale_angles(factors, t.detach()), self._backend).to(self._dtype)
+
+    def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
+        """As `torch_skewexp.dexp`, for X of shape (..., n, n)."""
+        return self._map(X, "X", base.TRIVIALIZED if trivialized else base.DEXP)
+
+    def dexp_adjoint(self, G: Tensor) -> Tensor:
+        """As `torch_skewexp.dexp_adjoint`, for G of shape (..., n, n)."""
+        return self._map(G, "G", base.DEXP_ADJOINT)
+
+    def dexp_inv(self, D: Tensor, *, trivialized: bool = False) -> Tensor:
+        """As `torch_skewexp.dexp_inv`, for D of shape (..., n, n)."""
+        return self._map(D, "D", base.TRIVIALIZED_INVERSE if trivialized else base.DEXP_INVERSE)
+
+    def conjugate_distance(self) -> Tensor:
+        """As `torch_skewexp.conjugate_distance`, of shape (...)."""
+        angles, n = base.angles_of(self._factors), self._factors.shape[-1]
+        return spectral.distance_to_locus(angles, n, False).to(self._dtype)
+
+    def _signed_angles(self) -> Tensor:
+        return base.angles_of(self._factors)[..., : self._factors.shape[-1] // 2]
+
+    def _map(self, X: Tensor, name: str, bits: int) -> Tensor:
+        X = companion(X, name, self._generator, self._dtype)
+        return plane_map(*broadcast(self._factors, X), bits, self._backend).to(self._dtype)
+
+
+def schur(A: Tensor) -> Schur:
+    """The real Schur form of the skew part of a real A (..., n, n). It is constant in A."""
+    return Schur(A)

@@ -1,0 +1,1 @@
+"""Layers. Their public names are in the top-level package."""

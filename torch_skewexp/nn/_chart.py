@@ -1,0 +1,127 @@
+"""Orthonormal matrices as a base point times the exponential of a generator."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._autograd.exponential import exp, factor
+from .._autograd.series import product
+from .._autograd.thin import reduced_generator, thin
+from .._backends import setting
+from .._backends.base import angles_of
+from .._backends.spectral import distance_to_locus, eye_like
+from .._checks import HALF
+from ._reflections import reflect, reflections_of
+
+
+def working(X: Tensor) -> Tensor:
+    return X.float() if X.dtype in HALF else X
+
+
+def _square_base(W: Tensor) -> Tensor:
+    """W if it is orthogonal to rounding, and else the Q of its QR with a positive diagonal."""
+    Q, R = torch.linalg.qr(W)
+    signs = R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
+    defect = (product(W.mH, W) - eye_like(W)).abs().amax((-2, -1), keepdim=True)
+    keep = defect <= 16 * torch.finfo(W.dtype).eps
+    return torch.where(keep, W, Q * torch.where(signs == 0, 1, signs))
+
+
+def _doubled(X: Tensor) -> Tensor:
+    """The square matrix whose skew part is the generator, tril(X) - tril(X)^H."""
+    n, k = X.shape[-2:]
+    return 2 * X.tril() if n == k else pad(2 * X.tril(), (0, n - k))
+
+
+def _slab(X: Tensor) -> Tensor:
+    """The generator in the form that `thin` takes."""
+    top, below = X.tensor_split([X.shape[-1]], -2)
+    return torch.cat([2 * top.tril(), below], -2)
+
+
+def columns(X: Tensor) -> Tensor:
+    """The first k columns of the exponential of the generator, for X of shape (..., n, k)."""
+    n, k = X.shape[-2:]
+    if n > 2 * k:
+        return thin(_slab(X), setting.name)
+    Q = exp(_doubled(X), False, setting.name)
+    return Q if n == k else Q[..., :k]
+
+
+class Chart(nn.Module):
+    """Maps a tensor X of `shape` to one of the same shape, made of orthonormal matrices.
+
+    Seen with the shape `matrices`, and transposed if wide, the result is
+    base @ exp(tril(X) - tril(X)^H)[:, :k], as in PyTorch's layer.
+    """
+
+    def __init__(self, like: Tensor, matrices: tuple[int, ...], trivialize: bool = True) -> None:
+        super().__init__()
+        self.shape, self.matrices, self.trivialize = like.shape, matrices, trivialize
+        self.wide, self.square = matrices[-2] < matrices[-1], matrices[-2] == matrices[-1]
+        self.base_names = ["base"] if self.square else ["reflectors", "taus", "signs"]
+        if not trivialize:
+            self.base_names = []
+        tall = self.tall(like).shape
+        for name in self.base_names:
+            shape = tall if name in ("base", "reflectors") else (*tall[:-2], tall[-1])
+            self.register_buffer(name, like.new_empty(shape))
+
+    def tall(self, X: Tensor) -> Tensor:
+        X = working(X if X.shape == self.matrices else X.reshape(self.matrices))
+        return X.mT if self.wide else X
+
+    def restored(self, Q: Tensor, dtype: torch.dtype) -> Tensor:
+        Q = (Q.mT if self.wide else Q).to(dtype).contiguous()
+        return Q if Q.shape == self.shape else Q.view(self.shape)
+
+    def orthonormal(self, X: Tensor) -> Tensor:
+        """The tall matrices, in the precision that they are computed in."""
+        Q = columns(self.tall(X))
+        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
+        base = [getattr(self, name).to(Q.dtype, copy=True) for name in self.base_names]
+        if not base:
+            return Q
+        return product(base[0], Q) if self.square else reflect(Q, *base)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.restored(self.orthonormal(X), X.dtype)
+
+    def base_at(self, Q: Tensor) -> dict[str, Tensor]:
+        """The buffers of the base point at the tall matrices Q, orthonormalized."""
+        if Q.is_meta:
+            return {name: getattr(self, name) for name in self.base_names}
+        if not Q.isfinite().all():
+            raise ValueError("the weight holds NaN or inf: give it finite values first")
+        if Q.device.type == "mps":  # which has no QR
+            Q = Q.cpu()
+        return {"base": _square_base(Q)} if self.square else reflections_of(Q)
+
+    @torch.no_grad()
+    def move_to(self, base: dict[str, Tensor]) -> None:
+        for name, value in base.items():
+            getattr(self, name).copy_(value)
+
+    def origin(self, like: Tensor) -> Tensor:
+        """The X of a zero generator. PyTorch's is -I, whose diagonal the generator ignores."""
+        X = torch.zeros(self.matrices, dtype=like.dtype, device=like.device)
+        X.diagonal(dim1=-2, dim2=-1).fill_(-1)
+        return X.view(self.shape)
+
+    def generator_blocks(self, X: Tensor) -> list[Tensor]:
+        """O and B of the generator [[O, -B^H], [B, 0]], where they are not empty."""
+        lower = self.tall(X).tril()
+        top, below = lower.tensor_split([lower.shape[-1]], -2)
+        return [top - top.mH] if self.square else [top - top.mH, below]
+
+    def distance(self, X: Tensor) -> Tensor:
+        """How far each generator can move, in the 2-norm, before the map may turn singular."""
+        X = self.tall(X)
+        n, k = X.shape[-2:]
+        generator = reduced_generator(_slab(X))[1] if n > 2 * k else _doubled(X)
+        angles = angles_of(factor(generator, setting.name))
+        if self.square:
+            return distance_to_locus(angles, n, X.is_complex())
+        return math.pi - angles.abs().amax(-1)
