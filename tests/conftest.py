@@ -1,0 +1,74 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_skewexp as se
+from torch_skewexp import _backends
+from torch_skewexp.__main__ import devices
+from torch_skewexp._backends import cpu, cuda, library
+
+if library.CPU is None:
+    pytest.exit(library.MISSING, returncode=1)
+if "PYTEST_XDIST_WORKER" in os.environ:  # threads that share a core spend their time waiting
+    torch.set_num_threads(1)
+
+PUBLIC = [f"{name}/{device}" for device in devices() for name in ("native", "linalg", "matmul")]
+METHODS = {"lanes": library.SMALL, "large": library.LARGE}
+FORCED = [f"{isa}-{method}/cpu" for isa in cpu.Cpu().available for method in METHODS]
+
+
+def _using(param, monkeypatch):
+    name, device = param.split("/")
+    if "-" in name:
+        isa, method = name.split("-")
+        monkeypatch.setattr(_backends, "CPU", cpu.Cpu(isa, METHODS[method]))
+    with se.use_backend("native" if "-" in name else name):
+        yield torch.device(device)
+
+
+@pytest.fixture(params=PUBLIC)
+def device(request, monkeypatch):
+    """Each device present, under each backend."""
+    yield from _using(request.param, monkeypatch)
+
+
+@pytest.fixture(params=PUBLIC + FORCED)
+def any_kernel(request, monkeypatch):
+    """As `device`, and also each method of each instruction set that this processor has."""
+    yield from _using(request.param, monkeypatch)
+
+
+@pytest.fixture(params=devices(), ids=str)
+def default_device(request):
+    """Makes each device present the default one."""
+    with request.param:
+        yield request.param
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """Sends CPU tensors through the CUDA backend, with its kernel bodies on CPU threads."""
+    path = os.environ.get("SKEWEXP_EMULATED")
+    if path is None:
+        pytest.skip("`make test` builds the emulated CUDA library and sets SKEWEXP_EMULATED")
+    backend = cuda.Cuda(library.open_library(Path(path)))
+    monkeypatch.setattr(_backends, "CPU", backend.kernels)
+    return backend
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "mps" in item.name and "float32" not in item.name:
+            item.add_marker(pytest.mark.skip(reason="Apple's GPUs have no float64"))

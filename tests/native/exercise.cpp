@@ -1,0 +1,119 @@
+// Drives the C interface through every method, size class and map, on buffers of exactly the stated
+// sizes, for the sanitizers to watch. Results are held against Taylor's series in long double.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <limits>
+#include <random>
+#include <thread>
+#include <vector>
+
+#include "skewexp.h"
+
+namespace {
+
+using Exact = std::vector<long double>;
+int passed = 0, failed = 0;
+
+int32_t two_threads(int64_t begin, int64_t end, int64_t, skewexp_body body, void* context) {
+  const int64_t middle = (begin + end + 1) / 2;
+  const std::jthread other(body, middle, end, context);
+  body(begin, middle, context);
+  return 0;
+}
+
+template <class T> Exact times(const T* M, const Exact& v) {
+  Exact product(v.size());
+  for (size_t e = 0; e < v.size() * v.size(); ++e) product[e / v.size()] += M[e] * v[e % v.size()];
+  return product;
+}
+
+// How far Q v and D v are from exp(A) v and Dexp(A)[X] v.
+template <class T> double error_of(int n, const T* A, const T* X, const T* Q, const T* D) {
+  const Exact v(n, 1.0L / std::sqrt(n));
+  Exact term = v, slope(n), Qv = times(Q, v), Dv = times(D, v);
+  for (int k = 1; k < 32; ++k) {
+    const Exact next = times(A, term), moved = times(X, term), carried = times(A, slope);
+    for (int i = 0; i < n; ++i) {
+      Qv[i] -= term[i];
+      Dv[i] -= slope[i];
+      term[i] = next[i] / k;
+      slope[i] = (moved[i] + carried[i]) / k;
+    }
+  }
+  long double sum = 0;
+  for (int i = 0; i < n; ++i) sum += Qv[i] * Qv[i] + Dv[i] * Dv[i];
+  return double(std::sqrt(sum));
+}
+
+template <class T> void exercise(skewexp_plan plan, double norm) {
+  plan.bytes = sizeof(T);
+  const int n = plan.n;
+  const size_t area = size_t(n) * n, count = plan.batch * area;
+  const bool closed = plan.method == SKEWEXP_CLOSED;
+  std::vector<T> A(count), X(count), Q(count), alone(count), D(count), back(count);
+  std::vector<T> factors(closed ? 0 : plan.batch * ((n + 1) / 2 * 2 + 1) * n);
+  std::mt19937 random(n);
+  std::uniform_real_distribution<T> entry(T(-norm / std::sqrt(n)), T(norm / std::sqrt(n)));
+  for (size_t e = 0; e < count; ++e) {
+    const size_t i = e % area / n, j = e % n, facing = e - e % area + j * n + i;
+    if (j >= i) continue;
+    A[facing] = -(A[e] = entry(random));
+    X[facing] = -(X[e] = entry(random));
+  }
+  // All but the first and the last matrix are there to be difficult.
+  const T odd[] = {0, T(1e25), std::numeric_limits<T>::quiet_NaN(), T(1e-20)};
+  for (size_t e = area; e + area < count; ++e) A[e] *= odd[e / area % 4];
+
+  int status = skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+  status |= skewexp_exp(&plan, A.data(), alone.data(), nullptr, 1);
+  status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), D.data(), 0);
+  status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), back.data(), 3);
+  if (!closed) {
+    status |= skewexp_exp(&plan, A.data(), nullptr, factors.data(), 0);
+    status |= skewexp_exp(&plan, nullptr, back.data(), factors.data(), 0);
+    for (int map : {1, 4, 7}) {
+      status |= skewexp_map(&plan, nullptr, factors.data(), D.data(), back.data(), map);
+    }
+  }
+  double error = 0;
+  for (size_t at : {size_t(0), count - area}) {
+    error += error_of(n, &A[at], &X[at], &Q[at], &D[at]);
+    error += error_of(n, &A[at], &X[at], &alone[at], &D[at]);
+    if (!closed) error += std::abs(back[at + area / 2] - X[at + area / 2]);
+  }
+  const bool good = status == 0 && error <= 100 * std::numeric_limits<T>::epsilon() * std::sqrt(n);
+  ++(good ? passed : failed);
+  if (good) return;
+  std::printf("n %d, %zu bytes, method %d, instruction set %d: status %d, error %g\n", n, sizeof(T),
+              plan.method, plan.instruction_set, status, error);
+}
+
+void both(int instruction_set, int method, int n, int batch, int sweeps = 30, double norm = 1) {
+  const skewexp_plan plan{batch, n, 0, method, sweeps, instruction_set, 2, two_threads, nullptr};
+  exercise<float>(plan, norm);
+  exercise<double>(plan, norm);
+}
+
+}  // namespace
+
+int main() {
+#ifdef EMULATED
+  for (int n : {1, 2, 3, 4}) both(0, SKEWEXP_CLOSED, n, 131);
+  for (int n : {1, 2, 3, 8}) both(0, SKEWEXP_SMALL, n, 5);
+  for (int n : {17, 31, 32}) both(0, SKEWEXP_SMALL, n, 1);
+  both(0, SKEWEXP_SMALL, 7, 1, 0);
+#else
+  for (int set = 0; set <= skewexp_instruction_set(); ++set) {
+    for (int n : {1, 2, 3, 4}) both(set, SKEWEXP_CLOSED, n, n == 3 ? 4099 : 19);
+    for (int method = SKEWEXP_SMALL; method <= SKEWEXP_LARGE; ++method) {
+      for (int n : {1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 32, 33}) both(set, method, n, 19);
+      both(set, method, 13, 3, 0);
+    }
+    for (int n : {64, 65, 131}) both(set, SKEWEXP_LARGE, n, 3);
+  }
+  both(skewexp_instruction_set(), SKEWEXP_LARGE, 387, 1);
+#endif
+  std::printf("%d passed, %d failed\n", passed, failed);
+  return failed != 0;
+}

@@ -1,0 +1,133 @@
+"""Inputs, and answers that owe nothing to the package."""
+
+import math
+
+import mpmath
+import torch
+from torch.linalg import matrix_norm
+
+import torch_skewexp as se
+
+F64 = torch.float64
+
+
+def skew(X):
+    return (X - X.mH) / 2
+
+
+def uniform(*shape, dtype=F64):
+    """Skew matrices of shape (*batch, n, n), with entries uniform on [-1, 1]."""
+    lower = (2 * torch.rand(*shape, shape[-1], dtype=dtype) - 1).tril(-1)
+    return lower - lower.mH
+
+
+def with_norm(A, norm):
+    return A * (norm / matrix_norm(A, 2, keepdim=True).clamp(min=1e-30))
+
+
+def rotation(n):
+    Q = torch.linalg.qr(torch.randn(n, n, dtype=F64)).Q
+    Q[:, 0] *= Q.det().sign()
+    return Q
+
+
+def with_angles(angles, n, rotated=True):
+    A = torch.zeros(n, n, dtype=F64)
+    for j, angle in enumerate(list(angles)[: n // 2]):
+        A[2 * j + 1, 2 * j], A[2 * j, 2 * j + 1] = angle, -angle
+    R = rotation(n) if rotated else torch.eye(n, dtype=F64)
+    return skew(R @ A @ R.T)
+
+
+def tridiagonal(entries):
+    lower = torch.diag(torch.as_tensor(entries, dtype=F64), -1)
+    return lower - lower.T
+
+
+def daleckii_krein(A, X=None):
+    """exp(A), or Dexp(A)[X], from eigh in complex128."""
+    values, V = torch.linalg.eigh(A.cpu().to(torch.complex128) * -1j)
+    if X is None:
+        result = (V * (1j * values).exp()[..., None, :]) @ V.mH
+    else:
+        a, b = values[..., :, None], values[..., None, :]
+        weights = torch.sinc((a - b) / (2 * math.pi)) * (0.5j * (a + b)).exp()
+        result = V @ ((V.mH @ X.cpu().to(V.dtype) @ V) * weights) @ V.mH
+    return result if A.is_complex() else result.real
+
+
+def exact(A, X):
+    """exp(A) and Dexp(A)[X] in 256-bit arithmetic."""
+    n = len(A)
+    block = torch.cat([torch.cat([A, X], 1), torch.cat([0 * A, A], 1)])
+    with mpmath.workprec(256):
+        E = mpmath.expm(mpmath.matrix(block.double().tolist()))
+        E = torch.tensor([[float(x) for x in row] for row in E.tolist()], dtype=F64)
+    return E[:n, :n], E[:n, n:]
+
+
+def power_series(X):
+    """exp(skew(X)) from products alone, so that every transform of PyTorch's applies to it."""
+    A, eye = skew(X) / 8, torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
+    total = eye
+    for k in range(12, 0, -1):
+        total = eye + A @ total / k
+    for _ in range(3):
+        total = total @ total
+    return total
+
+
+def value_and_gradient(A, G):
+    A = A.detach().requires_grad_()
+    Q = se.expm(A)
+    return Q.detach(), torch.autograd.grad(Q, A, G)[0]
+
+
+def defect(W):
+    """max |W^H W - I| of the tall orientation."""
+    W = W.detach().cpu().to(torch.complex128)
+    W = W if W.shape[-2] >= W.shape[-1] else W.mT
+    return (W.mH @ W - torch.eye(W.shape[-1], device="cpu")).abs().max().item()
+
+
+def assert_contract(A, G=None, expected=None):
+    """The accuracy contract, for the value with and without a gradient and for the gradient."""
+    G = torch.randn_like(A) if G is None else G
+    Q, gradient = value_and_gradient(A, G)
+    assert Q.dtype == gradient.dtype == A.dtype and Q.shape == gradient.shape == A.shape
+    eps, root = torch.finfo(A.dtype).eps, math.sqrt(A.shape[-1])
+    wide = torch.complex128 if A.is_complex() else F64
+    alone, Q, gradient, A, G = (M.cpu().to(wide) for M in (se.expm(A), Q, gradient, A, G))
+    value, adjoint = expected or (daleckii_krein(A), daleckii_krein(A.mH, G))
+    bound = 10 * eps * (root + matrix_norm(A, 2))
+    for found in (Q, alone):
+        assert (matrix_norm(found - value) / root / bound).max() <= 1
+        assert defect(found) <= 20 * eps * root
+    assert (matrix_norm(gradient - skew(adjoint)) / matrix_norm(G) / bound).max() <= 1
+    assert torch.equal(gradient, -gradient.mH)
+
+
+def close(found, expected, tolerance):
+    """Asserts that no entry is further than `tolerance` from what is expected."""
+    torch.testing.assert_close(found, expected, rtol=0, atol=tolerance, check_device=False)
+
+
+def spectra(n):
+    """Skew matrices that have stalled or broken other eigensolvers."""
+    m = n // 2
+    families = [
+        [0] * m,
+        [1.0] * m,
+        [math.pi] * m,
+        [3.0] + [0] * m,
+        [10.0**-k for k in range(m)],
+        [10.0 ** (-3 * k) for k in range(m)][::-1],
+        [1 + 1e-7 * k for k in range(m)],
+        [1 + 1e-15 * k for k in range(m)],
+        [2.0, 1e-9] * m,
+    ]
+    found = [with_angles(angles, n, rotated) for angles in families for rotated in (False, True)]
+    found += [tridiagonal(([1, 2, 1, glue] * n)[: n - 1]) for glue in (0, 1e-6, 1e-14)]
+    found += [tridiagonal(([0, 1] * n)[: n - 1]), tridiagonal([1] * (n - 1))]
+    graded = [0.03**k for k in range(n - 1)]
+    return torch.stack([*found, tridiagonal(graded), tridiagonal(graded[::-1])])

@@ -1,0 +1,199 @@
+"""torch.compile, torch.export, the operators beneath them, and the way out to other runtimes."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from oracles import close, daleckii_krein, skew, uniform
+from torch import func, nn
+from torch.nn.utils import parametrize
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_skewexp as se
+from torch_skewexp._autograd import operator
+
+
+@pytest.fixture(autouse=True)
+def fresh():
+    torch.compiler.reset()
+
+
+class Everything(nn.Module):
+    def forward(self, A):
+        Q, factors = se.expm(A), se.schur(A)
+        parts = [Q, se.dexp(A, Q), se.dexp_adjoint(A, Q), se.dexp_inv(A, Q @ A.sin()), se.logm(Q)]
+        parts += [se.logm(Q, near=A), se.unwrap(Q), se.conjugate_distance(A)[:, None, None] * Q]
+        return torch.stack([*parts, factors.dexp(Q), factors.expm(0.5)]).sin()
+
+
+def network():
+    model = nn.Sequential(
+        se.orthogonal_conv(nn.Conv1d(2, 3, 3, 2, 1, padding_mode="circular")),
+        se.orthogonal(nn.Conv1d(3, 3, 1)),
+        nn.Flatten(),
+        se.orthogonal(nn.Linear(9, 9)),
+        se.rotation_adapter(nn.Linear(9, 9), 5),
+        se.orthogonal(nn.Linear(9, 2)),
+    ).double()
+    with torch.no_grad():
+        for parameter in model[:-1].parameters():  # the thin layer stays at B = 0
+            parameter += 0.2 * torch.randn_like(parameter)
+    return model
+
+
+def outcome(model, x):
+    """The output, and the gradients of the input and of each parameter."""
+    x = x if x.requires_grad else x.detach().requires_grad_()
+    y = model(x)
+    trained = sorted(
+        (n.removeprefix("_orig_mod."), p) for n, p in model.named_parameters() if p.requires_grad
+    )
+    return y, *torch.autograd.grad(y.cos().sum(), [x, *(p for _, p in trained)])
+
+
+class Mixed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.square, self.thin = se.orthogonal(nn.Linear(6, 6)), se.orthogonal(nn.Linear(6, 2))
+
+    def forward(self, A):
+        return self.thin(self.square(se.expm(A)))
+
+
+# Inductor spends seconds on each small kernel. All that is ours happens before it, in AOTAutograd.
+CASES = {
+    "mixed": lambda: (Mixed().double(), uniform(5, 6), "inductor"),
+    "layers": lambda: (network(), torch.randn(5, 2, 6, dtype=torch.float64), "aot_eager"),
+    "functions": lambda: (Everything(), 0.2 * uniform(5, 6), "aot_eager"),
+}
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_compile_with_dynamic_batches(default_device, kind):
+    model, x, backend = CASES[kind]()
+    compiled = torch.compile(model, fullgraph=True, backend=backend)
+    torch._dynamo.mark_dynamic(leaf := x.clone().requires_grad_(), 0)
+    close(outcome(compiled, leaf), outcome(model, x), 1e-11)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        close(outcome(compiled, x[:4].clone()), outcome(model, x[:4]), 1e-11)
+
+
+@pytest.mark.parametrize("n", [3, 6])
+def test_transforms_inside_a_compiled_function(device, n):
+    def transformed(A, X):
+        gradient = func.grad(lambda A: (se.expm(A) * X).sum())(A)
+        tangent = func.jvp(lambda A: se.logm(se.expm(A)), (A,), (X,))[1]
+        return func.jvp(se.expm, (A,), (X,))[1], gradient, func.vmap(se.expm)(A), tangent
+
+    A, X = 0.5 * uniform(2, n).to(device), uniform(2, n).to(device)
+    expected = daleckii_krein(A, X), skew(daleckii_krein(-A, X)), daleckii_krein(A), X
+    close(torch.compile(transformed, fullgraph=True, backend="aot_eager")(A, X), expected, 1e-13)
+
+
+def test_compiled_code_follows_the_backend_and_keeps_the_check():
+    compiled, A = torch.compile(se.expm, fullgraph=True, backend="aot_eager"), uniform(9)
+    for name in ("native", "matmul"):
+        with se.use_backend(name):
+            assert torch.equal(compiled(A), se.expm(A))
+    with pytest.raises(ValueError, match="not skew"):
+        compiled(A.tril())
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("kind", ["layers", "functions"])
+def test_export_with_a_backward(default_device, strict, kind):
+    model, x, _ = CASES[kind]()
+    batch = ({0: torch.export.Dim.AUTO},)
+    exported = torch.export.export(model, (x,), dynamic_shapes=batch, strict=strict).module()
+    close(outcome(exported, x[:3]), outcome(model, x[:3]), 1e-11)
+
+
+def test_a_plain_import_is_enough(tmp_path):
+    layer, x = se.orthogonal(nn.Linear(7, 2)), torch.randn(3, 7)
+    torch.export.save(torch.export.export(layer, (x,)), tmp_path / "layer.pt2")
+    torch.save((x, layer(x).detach()), tmp_path / "pair.pt")
+    script = """
+import torch, torch_skewexp as se
+A = se.skew(torch.randn(5, 5))
+tangent = lambda A: torch.func.jvp(se.expm, (A,), (A,))[1]
+found = torch.compile(tangent, fullgraph=True, backend="aot_eager")(A)
+torch.testing.assert_close(found, A @ se.expm(A), atol=1e-4, rtol=0)
+x, y = torch.load("pair.pt")
+torch.testing.assert_close(torch.export.load("layer.pt2").module()(x), y)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = {}
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.namespace == "torch_skewexp":
+            self.calls.setdefault(function.name().split("::")[1], (function, args))
+        return function(*args, **(kwargs or {}))
+
+
+def test_opcheck_on_every_operator(default_device):
+    with Recorder() as recorder:
+        outcome(Everything(), 0.2 * uniform(2, 6))
+        outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
+    assert recorder.calls.keys() == operator._FUNCTIONS.keys()
+    samples = list(recorder.calls.items())
+    for A in (
+        uniform(2, 3),
+        uniform(66),
+        1e-4 * uniform(67),
+        skew(torch.randn(4, 4, dtype=torch.cdouble)),
+    ):
+        samples += [
+            ("exp", (torch.ops.torch_skewexp.exp.default, (A, A.is_floating_point(), name)))
+            for name in ("auto", "matmul")
+        ]
+    constants = {
+        "factor": [0],
+        "frozen": [0, 1],
+        "plane_map": [0],
+        "log": [1],
+        "thin_adjoint": [1, 2],
+    }
+    for name, (function, args) in samples:
+        fixed = constants.get(
+            name, [1] if name in ("compose", "derivative", "solve", "angles") else []
+        )
+        args = [
+            x.detach().clone().requires_grad_(i not in fixed) if isinstance(x, torch.Tensor) else x
+            for i, x in enumerate(args)
+        ]
+        assert set(torch.library.opcheck(function, args).values()) == {"SUCCESS"}
+
+
+def merged(model):
+    for module in list(model.modules()):
+        for name in list(getattr(module, "parametrizations", {})):
+            parametrize.remove_parametrizations(module, name)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_torchscript_and_onnx_after_merging(tmp_path):
+    from onnx.reference import ReferenceEvaluator
+
+    model, x = network().float().eval(), torch.randn(3, 2, 6)
+    expected = model(x).detach()
+    with pytest.raises((RuntimeError, torch.jit.frontend.NotSupportedError)):
+        torch.jit.save(torch.jit.script(model[-1]), tmp_path / "refused.pt")
+    model = merged(model)
+    close(torch.jit.script(model)(x), expected, 1e-6)
+    proto = torch.onnx.export(
+        model, (x,), input_names=["x"], dynamo=True, verbose=False
+    ).model_proto
+    close(torch.tensor(ReferenceEvaluator(proto).run(None, {"x": x.numpy()})[0]), expected, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_tracing_does_not_freeze_the_result():
+    A, B = uniform(5), uniform(5)
+    close(torch.jit.trace(lambda A: se.expm(A), A)(B), daleckii_krein(B), 1e-14)

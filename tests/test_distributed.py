@@ -1,0 +1,135 @@
+"""DistributedDataParallel and FSDP2, in two gloo processes that start from different seeds."""
+
+import os
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from oracles import close, daleckii_krein, defect, uniform
+from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_model_state_dict,
+    get_state_dict,
+    set_state_dict,
+)
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_skewexp as se
+
+MARGIN = 2.8
+
+
+class Model(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = se.orthogonal_conv(nn.Conv1d(2, 4, 3, 2, 1, groups=2, padding_mode="circular"))
+        self.square = se.orthogonal(nn.Linear(12, 12))
+        self.adapted = se.rotation_adapter(nn.Linear(12, 9), 5)
+        self.rnn = se.orthogonal(nn.GRU(1, 7, batch_first=True), "weight_hh_l0")
+        self.thin = se.orthogonal(nn.Linear(7, 2))
+        self.double()
+
+    def forward(self, x):
+        x = self.adapted(self.square(self.conv(x).flatten(1)).tanh())
+        return self.thin(self.rnn(x[..., None])[0][:, -1])
+
+
+def data(part):
+    return torch.arange(8 * 12, dtype=torch.float64).square().sin().view(8, 2, 6)[part]
+
+
+def adam(model):
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.03, eps=1e-4)
+    se.auto_rebase(model, optimizer, margin=MARGIN)
+    return optimizer
+
+
+def train(model, optimizer, x, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        losses = [(model(x) - 1).square().mean(), (model(-x) + 1).square().mean()]
+        sum(losses).backward()  # after two forward passes
+        optimizer.step()
+
+
+def whole_state(model):
+    state = get_model_state_dict(model, options=StateDictOptions(full_state_dict=True))
+    return {name: tensor.clone() for name, tensor in state.items()}
+
+
+def sharded(model):
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(model.square, mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+def matches_one_process(wrap, rank):
+    model, x = wrap(Model()), data(slice(rank, None, 2))
+    start, alone = whole_state(model), Model()
+    alone.load_state_dict(start)
+    optimizer = adam(model)
+    train(model, optimizer, x, 10)
+    train(alone, adam(alone), data(slice(None)), 10)
+    close(whole_state(model), alone.state_dict(), 1e-9)
+    for key in (
+        "square.parametrizations.weight.0.base",
+        "thin.parametrizations.weight.0.reflectors",
+    ):
+        assert not torch.equal(alone.state_dict()[key], start[key])  # it did rebase
+    with torch.no_grad():
+        before = model(x)  # which leaves FSDP holding gathered parameters
+        se.rebase(model)
+        close(model(x), before, 1e-12)
+    return model, optimizer, x
+
+
+def resumes(wrap, model, optimizer, x, folder):
+    train(model, optimizer, x, 1)
+    dcp.save(
+        dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True)),
+        checkpoint_id=folder,
+    )
+    if wrap is sharded:
+        with torch.device("meta"):
+            other = Model()
+        other = wrap(other).to_empty(device="cpu")
+    else:
+        other = wrap(Model())
+    resumed = torch.optim.Adam(other.parameters(), lr=0.03, eps=1e-4)
+    state = dict(zip(("model", "optimizer"), get_state_dict(other, resumed), strict=True))
+    dcp.load(state, checkpoint_id=folder)
+    set_state_dict(
+        other, resumed, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    se.auto_rebase(other, resumed, margin=MARGIN)
+    train(model, optimizer, x, 3), train(other, resumed, x, 3)
+    close(whole_state(other), whole_state(model), 1e-12)
+
+
+def worker(rank, engine, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+    store = f"file://{folder}/store"
+    dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    wrap = {"ddp": DistributedDataParallel, "fsdp": sharded}[engine]
+    resumes(wrap, *matches_one_process(wrap, rank), folder / "saved")
+    if engine == "fsdp":
+        model, Q = sharded(Model()), daleckii_krein(uniform(12))
+        model.square.weight = Q
+        dist.broadcast(Q := Q.contiguous(), 0)
+        close(model.square.weight, Q, 1e-13)
+        assert defect(model.thin.weight) < 1e-13
+        with pytest.raises(ValueError, match="before fully_shard"):
+            se.orthogonal(model.rnn, "weight_ih_l0")
+    dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
+def test_two_ranks(engine, tmp_path):
+    torch.multiprocessing.spawn(worker, (engine, tmp_path), nprocs=2)

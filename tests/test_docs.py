@@ -1,0 +1,54 @@
+"""Runs every Python snippet of the README and the manual, and the examples that are quick."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.name
+)
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(SNIPPET.findall(page.read_text())), page.name, "exec"), {})
+
+
+def test_links_and_named_tests_exist():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("*.py"))
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name in re.findall(r"`(test_\w+)`", page.read_text()):
+            assert f"def {name}(" in tests, f"{page.name} names {name}"
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("examples/digits.py --epochs 1 --depth 2", "native"),
+        ("examples/conjugate_curves.py", "crosses"),
+        ("examples/spinning_body.py", "unwrap"),
+        ("examples/copying.py --steps 2", "LSTM"),
+        ("examples/lipschitz.py --epochs 1", "certified"),
+        ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),
+    ],
+)
+def test_scripts(command, words, tmp_path):
+    script, *arguments = command.split()
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    result = subprocess.run(
+        [sys.executable, ROOT / script, *arguments],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0 and words in result.stdout, result.stderr

@@ -1,0 +1,113 @@
+"""What only the native CPU backend has: threads, memory, instruction sets and a cap on sweeps."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from oracles import assert_contract, spectra, uniform, value_and_gradient
+
+import torch_skewexp as se
+from torch_skewexp import _backends
+from torch_skewexp._backends import cpu, library
+
+SHAPES = [(5000, 3), (700, 8), (70, 33), (5, 70), (401,)]
+
+
+def python(tmp_path, *arguments, **environment):
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, cwd=tmp_path, env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("method", [library.SMALL, library.LARGE])
+@pytest.mark.parametrize("sweeps", [0, 1])
+def test_a_matrix_that_reaches_the_cap_is_solved_another_way(monkeypatch, dtype, method, sweeps):
+    A = uniform(12).to(dtype)
+    usual = se.expm(A)
+    monkeypatch.setattr(_backends, "CPU", cpu.Cpu(method=method, sweeps=sweeps))
+    assert not torch.equal(se.expm(A), usual)
+    for n in (5, 8, 13, 24):
+        assert_contract(torch.cat([uniform(5, n), spectra(n)]).to(dtype))
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("scale", [0.01, 1])
+def test_threads_change_nothing(monkeypatch, threads, shape, scale):
+    A = scale * uniform(*shape, dtype=torch.float32)
+    G = torch.randn_like(A)
+    results = []
+    for count in (1, 2, 3):
+        threads(count)
+        results.append(torch.stack(value_and_gradient(A, G)))
+    monkeypatch.setattr(cpu, "_parallel_for", lambda: None)  # as before PyTorch 2.10
+    monkeypatch.setattr(_backends, "CPU", cpu.Cpu())
+    results.append(torch.stack(value_and_gradient(A, G)))
+    assert all(torch.equal(result, results[0]) for result in results)
+
+
+def test_neighbours_in_the_lanes_change_nothing():
+    A = uniform(32, 11)
+    crowded = A.clone()
+    crowded[1::2] = spectra(11)[:16] * 1e20
+    assert torch.equal(se.expm(crowded)[::2], se.expm(A)[::2])
+
+
+def test_several_python_threads():
+    inputs = [uniform(*shape) for shape in SHAPES] * 3
+    expected = [value_and_gradient(A, A) for A in inputs]
+    with ThreadPoolExecutor(4) as pool:
+        for found, wanted in zip(
+            pool.map(value_and_gradient, inputs, inputs), expected, strict=True
+        ):
+            assert torch.equal(torch.stack(found), torch.stack(wanted))
+
+
+def test_subnormal_numbers_work_again_after_a_call(threads):
+    threads(2)
+    se.expm(uniform(3000, 8))
+    assert (torch.full((1 << 20,), 1e-38) / 16).min() > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("shape", ["3000, 3000", "2, 2000, 2000"])
+def test_running_out_of_memory_is_a_python_error(tmp_path, shape):
+    script = f"""
+import resource, torch, torch_skewexp as se
+torch.set_num_threads(2)
+A = torch.zeros({shape})
+se.expm(torch.zeros(1000, 8, 8))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2 * A.nbytes, -1))
+try:
+    se.expm(A)
+except MemoryError as error:
+    print(error)
+print(se.expm(torch.zeros(9, 9)).trace().item())
+"""
+    result = python(tmp_path, "-c", script)
+    assert "no memory" in result.stdout and result.stdout.endswith("9.0\n"), result.stderr
+
+
+def test_the_report_and_forcing_an_instruction_set(tmp_path, monkeypatch):
+    result = python(tmp_path, "-m", "torch_skewexp", TORCH_SKEWEXP_ISA="baseline")
+    assert result.returncode == 0, result.stderr
+    assert "cpu: native (baseline" in result.stdout and "self-check passed" in result.stdout
+    monkeypatch.setenv("TORCH_SKEWEXP_ISA", "mmx")
+    with pytest.raises(ValueError, match="baseline"):
+        cpu.Cpu()
+
+
+def test_import_leaves_the_slow_modules_alone(tmp_path):
+    script = "import sys, torch_skewexp; print({'torch._dynamo', 'sympy'} & set(sys.modules))"
+    assert python(tmp_path, "-c", script).stdout == "set()\n"

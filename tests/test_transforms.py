@@ -1,0 +1,284 @@
+"""Autograd and torch.func, against the same transforms of a power series."""
+
+import itertools
+
+import pytest
+import torch
+from oracles import F64, close, daleckii_krein, power_series, skew, uniform, with_angles, with_norm
+from torch import func, nn
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
+
+import torch_skewexp as se
+from torch_skewexp import _backends
+
+POINTS = {
+    "zero": lambda n: torch.zeros(n, n, dtype=F64),
+    "random": lambda n: with_norm(uniform(n), 2),
+    "repeated": lambda n: with_angles([1.0] * n, n),
+}
+at_each_point = pytest.mark.parametrize(("point", "n"), list(itertools.product(POINTS, [3, 6])))
+
+
+def dual_tangent(f, x, v):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(f(forward_ad.make_dual(x, v))).tangent
+
+
+def double_backward(f, x, v):
+    x = x.detach().requires_grad_()
+    (gradient,) = torch.autograd.grad(f(x), x, create_graph=True)
+    return torch.autograd.grad(gradient, x, v)[0]
+
+
+def forward_over_backward(f, x, v):
+    def gradient(x):
+        return torch.autograd.grad(f(x), x)[0]
+
+    return dual_tangent(gradient, x.detach().requires_grad_(), v)
+
+
+def transforms(f, x):
+    """Each transform of f at x, by name. Second derivatives are taken on a plane through x."""
+    generator = torch.Generator().manual_seed(1)
+    v, w = (torch.randn(x.shape, dtype=F64, generator=generator, device="cpu").to(x) for _ in "vw")
+    origin = x.new_zeros(2)
+
+    def scalar(x):
+        return (3 * f(x)).sin().sum()
+
+    def on_plane(t):
+        return f(x + t[0] * v + t[1] * w)
+
+    found = {
+        "value": f(x),
+        "grad": func.grad(scalar)(x),
+        "jvp": func.jvp(f, (x,), (v,))[1],
+        "dual": dual_tangent(f, x, v),
+        "vmap": func.vmap(f, in_dims=-1)(torch.stack([x, x + 1e-5 * v], -1)),
+        "vmap of grad": func.vmap(func.grad(scalar))(torch.stack([x, x + 1e-5 * w])),
+        "jacrev": func.jacrev(f)(x),
+        "jacfwd": func.jacfwd(f)(x),
+        "hessian": func.hessian(scalar)(x),
+        "double backward": double_backward(scalar, x, v),
+        "forward over backward": forward_over_backward(scalar, x, v),
+    }
+    for outer, inner in itertools.product([func.jacrev, func.jacfwd], repeat=2):
+        found[f"{outer.__name__} of {inner.__name__}"] = outer(inner(on_plane))(origin)
+    return found
+
+
+def assert_same_transforms(f, reference, x):
+    expected = transforms(reference, x)
+    for name in ("native", "linalg", "matmul"):
+        with se.use_backend(name):
+            close(transforms(f, x), expected, 1e-10)
+
+
+def series_dexp(A, X):
+    """Dexp(A)[X] by the product rule through the steps of `power_series`."""
+    A, X, eye = skew(A) / 8, X / 8, torch.eye(A.shape[-1], dtype=F64, device=A.device)
+    Q, D = eye, 0 * X
+    for k in range(12, 0, -1):
+        Q, D = eye + A @ Q / k, (X @ Q + A @ D) / k
+    for _ in range(3):
+        Q, D = Q @ Q, Q @ D + D @ Q
+    return D
+
+
+@at_each_point
+def test_expm(default_device, point, n):
+    assert_same_transforms(se.expm, power_series, POINTS[point](n))
+
+
+@at_each_point
+def test_dexp_family(default_device, point, n):
+    A, C = POINTS[point](n), torch.randn(n, n, dtype=F64)
+
+    def direction(A):  # moves with A, so that both arguments are differentiated
+        return C + A @ C
+
+    def ours(A):
+        X = direction(A)
+        return se.dexp(A, X) + 2 * se.dexp(A, X, trivialized=True) + 3 * se.dexp_adjoint(A, X)
+
+    def reference(A):
+        X = direction(A)
+        D = series_dexp(A, skew(X))
+        return D + 2 * power_series(A).mT @ D + 3 * skew(series_dexp(-A, X))
+
+    assert_same_transforms(lambda A: ours(A) / 20, lambda A: reference(A) / 20, A)
+    assert_same_transforms(
+        lambda A: se.dexp_inv(A, se.dexp(A, direction(A))) / 3,
+        lambda A: skew(direction(A)) / 3,
+        A,
+    )
+
+
+@at_each_point
+def test_logm_undoes_the_series_and_ignores_a_stretch(default_device, point, n):
+    A = POINTS[point](n)
+
+    def ours(X):
+        stretch = torch.eye(n) + 1e-3 + 0.1 * (X + X.mT)
+        return se.logm(power_series(X) @ stretch)
+
+    assert_same_transforms(ours, skew, A)
+
+
+def test_unwrap_and_the_nearby_logarithm(default_device):
+    A, t = with_angles([1, 0.4], 4), torch.tensor([1.0, 2.5, 4.0])
+    t = t[:, None, None]
+    assert_same_transforms(
+        lambda X: se.unwrap(power_series(t * X)) / 4, lambda X: t * skew(X) / 4, A
+    )
+    assert_same_transforms(lambda X: se.logm(power_series(4 * X), near=3.5 * A) / 4, skew, A)
+
+
+@pytest.mark.parametrize("point", POINTS)
+def test_third_derivatives(point):
+    def third(f):
+        return func.jacfwd(func.jacrev(func.jacfwd(f)))(A)
+
+    A = POINTS[point](3)
+    close(third(se.expm), third(power_series), 1e-10)
+    close(third(lambda A: se.logm(se.expm(A))), torch.zeros([3] * 8, dtype=F64), 1e-10)
+
+
+def weight_by_series(X, base):
+    n, k = X.shape
+    return base @ power_series(2 * nn.functional.pad(X.tril(), (0, n - k)))[:, :k]
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (4, 3), (7, 2)])
+@pytest.mark.parametrize("start", ["zero", "random", "rank one"])
+def test_layers(default_device, shape, start):
+    layer = se.orthogonal(nn.Linear(*shape[::-1], dtype=F64), use_trivialization=False)
+    X = torch.randn(shape, dtype=F64) * {"zero": 0}.get(start, 0.4)
+    X = X[:, :1].repeat(1, shape[1]) if start == "rank one" else X
+    eye = torch.eye(shape[0], dtype=F64)
+    assert_same_transforms(layer.parametrizations.weight[0], lambda X: weight_by_series(X, eye), X)
+
+
+def thorough_gradcheck(f, *inputs, second=True):
+    inputs = [x.detach().requires_grad_() for x in inputs]
+    assert gradcheck(f, inputs, check_forward_ad=True, check_batched_grad=True, fast_mode=True)
+    assert not second or gradgradcheck(f, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+@at_each_point
+def test_gradcheck(device, point, n):
+    A, X = POINTS[point](n).to(device), torch.randn(2, n, n, dtype=F64, device=device)
+    assert gradcheck(
+        se.expm,
+        [A.clone().requires_grad_()],
+        check_batched_forward_grad=True,
+        check_forward_ad=True,
+    )
+    thorough_gradcheck(se.expm, A)
+    thorough_gradcheck(se.dexp_adjoint, A, X)
+    factors = se.schur(A)
+    for trivialized in (False, True):
+        for f in (se.dexp, se.dexp_inv):
+            thorough_gradcheck(lambda A, X, f=f, t=trivialized: f(A, X, trivialized=t), A, X)
+        for f in (factors.dexp, factors.dexp_inv):
+            thorough_gradcheck(lambda X, f=f, t=trivialized: f(X, trivialized=t), X)
+    thorough_gradcheck(factors.dexp_adjoint, X)
+    thorough_gradcheck(factors.expm, X[0, 0])
+    Q = daleckii_krein(A).to(device)
+    thorough_gradcheck(se.logm, Q)
+    thorough_gradcheck(se.logm, Q + 5e-4 * X)
+    if point == "random":
+        thorough_gradcheck(se.conjugate_distance, A, second=False)
+
+
+def test_gradcheck_complex(device):
+    A, X = (torch.randn(3, 3, dtype=torch.complex128, device=device) for _ in range(2))
+    for point in (0 * A, skew(A)):
+        thorough_gradcheck(se.expm, point)
+        for f in (se.dexp, se.dexp_adjoint, se.dexp_inv):
+            thorough_gradcheck(f, point, X)
+    thorough_gradcheck(se.conjugate_distance, skew(A), second=False)
+
+
+LAYERS = {
+    "square": lambda: se.orthogonal(nn.Linear(4, 4)),
+    "thin": lambda: se.orthogonal(nn.Linear(7, 2)),
+    "complex thin": lambda: se.orthogonal(nn.Linear(2, 5, dtype=torch.complex128)),
+    "convolution": lambda: se.orthogonal_conv(nn.Conv1d(2, 3, 3, 2, 1, padding_mode="circular")),
+    "adapter": lambda: se.rotation_adapter(nn.Linear(5, 2), 3),
+    "recurrent": lambda: se.orthogonal(nn.GRU(2, 3), "weight_hh_l0"),
+}
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+@pytest.mark.parametrize("scale", [0, 0.3])
+def test_gradcheck_of_each_layer(device, kind, scale):
+    holder = next(iter(LAYERS[kind]().double().to(device).parametrizations.values()))
+    trained = {name: p for name, p in holder.named_parameters() if p.requires_grad}
+
+    def weight(*values):
+        return func.functional_call(holder, dict(zip(trained, values, strict=True)), ())
+
+    thorough_gradcheck(weight, *(p + scale * torch.randn_like(p) for p in trained.values()))
+
+
+@pytest.mark.parametrize("kind", ["square", "thin", "convolution", "adapter"])
+@pytest.mark.filterwarnings("error:There is a performance drop")
+def test_per_sample_gradients_and_ensembles(default_device, kind):
+    # PyTorch gives each parametrized module its own class, and stacks only modules of one class.
+    models = [nn.Sequential(LAYERS[kind]().double()) for _ in range(3)]
+    x = torch.randn(
+        4, *((2, 6) if kind == "convolution" else (models[0][0].in_features,)), dtype=F64
+    )
+
+    def loss(parameters, buffers, x):
+        return func.functional_call(models[0], (parameters, buffers), x).sin().sum()
+
+    def by_autograd(model, x):
+        model.zero_grad()
+        model(x).sin().sum().backward()
+        return {name: p.grad for name, p in model.named_parameters() if p.requires_grad}
+
+    own = dict(models[0].named_parameters()), dict(models[0].named_buffers())
+    per_sample = func.vmap(func.grad(loss), (None, None, 0))(*own, x)
+    per_model = func.vmap(func.grad(loss), (0, 0, None))(*func.stack_module_state(models), x)
+    for found, expected in (
+        (per_sample, by_autograd(models[0], x[2])),
+        (per_model, by_autograd(models[2], x)),
+    ):
+        for name, gradient in expected.items():
+            close(found[name][2], gradient, 1e-12)
+
+
+def test_vmap_is_one_call_and_first_derivatives_use_no_polynomial(monkeypatch):
+    shapes, exp = [], _backends.CPU.exp
+    monkeypatch.setattr(
+        _backends.CPU, "exp", lambda A, check: shapes.append(A.shape) or exp(A, check)
+    )
+    monkeypatch.setattr(_backends.polynomial, "derivative", None)
+    A = uniform(2, 3, 6)
+    func.vmap(func.vmap(func.grad(lambda A: se.expm(A).sum())), in_dims=1)(A)
+    assert shapes == [(3, 2, 6, 6)]
+    close(func.jacfwd(se.expm)(A[0, 0]), func.jacrev(se.expm)(A[0, 0]), 1e-14)
+    thin = LAYERS["thin"]().parametrizations.weight
+    assert func.grad(lambda X: thin[0](X).sum())(thin.original).abs().max() > 0
+
+
+def test_forward_mode_at_a_small_norm_and_a_large_size():
+    A, X = with_norm(uniform(71), 0.01), uniform(71)
+    close(func.jvp(se.expm, (A,), (X,))[1], daleckii_krein(A, X), 1e-13)
+
+
+def test_second_derivatives_at_large_norms_beside_a_nan():
+    A = with_norm(uniform(3, 5), torch.tensor([1, 2000, torch.nan], dtype=F64)[:, None, None])
+    X, V = uniform(3, 5), uniform(3, 5)
+    found = func.jvp(lambda A: se.dexp(A, X), (A,), (V,))[1]
+    ahead, behind = (daleckii_krein(A[:2] + h * V[:2], X[:2]) for h in (1e-4, -1e-4))
+    close(found[:2], (ahead - behind) / 2e-4, 1e-7)
+    assert found[2].isnan().all()
+
+
+def test_what_has_no_derivative_says_so():
+    for outer, inner in itertools.product([func.jacrev, func.jacfwd], repeat=2):
+        with pytest.raises(NotImplementedError, match="not supported"):
+            outer(inner(se.conjugate_distance))(uniform(4))
