@@ -1,0 +1,62 @@
+"""`se.expm`, with its check on, against torch.matrix_exp and the Cayley map."""
+
+from typing import Any
+
+import timing
+import torch
+from timing import heading, race, round_trip, row
+
+import torch_skewexp as se
+
+CELLS = "65536x3 16384x4 4096x8 1024x16 256x32 64x64 1x8 1x64 1x256 1x1024"
+
+
+def verify(A: torch.Tensor, G: torch.Tensor) -> None:
+    """Against torch.matrix_exp in float64, which is itself only good to about 1e-10."""
+    tolerance = max(1e-9, 30 * torch.finfo(A.dtype).eps * A.shape[-1] ** 0.5)
+    wide = A.cpu().double()
+    timing.check("expm", se.expm(A).cpu(), torch.matrix_exp(wide), tolerance)
+    gradient = se.skew(round_trip(torch.matrix_exp, wide, G.cpu().double())())
+    timing.check("its gradient", round_trip(se.expm, A, G)().cpu(), gradient, tolerance)
+
+
+def measure(
+    batch: int, n: int, norm: float | None, seconds: float, options: dict[str, Any]
+) -> None:
+    A = timing.random_skew(batch, n, norm, **options)
+    G, copy = torch.randn_like(A), torch.empty_like(A)
+    verify(A, G)
+    maps = {"ours": se.expm, "exp": torch.matrix_exp, "cayley": timing.cayley(n, **options)}
+    runs = {name: round_trip(f, A, G) for name, f in maps.items()}
+    runs |= {f"{name} forward": lambda f=f: f(A) for name, f in maps.items()}
+    # The least that a round trip can cost. Tiny matrices must read A twice and G once, and write
+    # Q and the gradient: 2.5 copies. Others need the operations of 6 products at the full rate.
+    if n <= 4:
+        runs["limit"], count = lambda: copy.copy_(A), 2.5
+    else:
+        big = torch.randn(1024, 1024, **options)
+        runs["limit"], count = lambda: big @ big, 6 * batch * (n / 1024) ** 3
+    t = race(runs, seconds)
+    both = [1e3 * t["ours"], t["exp"] / t["ours"], t["cayley"] / t["ours"]]
+    alone = t["ours forward"]
+    forward = [1e3 * alone, t["exp forward"] / alone, t["cayley forward"] / alone]
+    row(f"{batch}x{n}", *both, *forward, f"{count * t['limit'] / t['ours']:.0%}")
+
+
+def main() -> None:
+    parser = timing.parser(__doc__)
+    parser.add_argument("--cells", nargs="+", default=CELLS.split(), metavar="BATCHxN")
+    parser.add_argument("--norm", type=float, help="default: entries uniform on [-1, 1]")
+    parser.add_argument("--backend", default="auto")
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    with se.use_backend(arguments.backend):
+        for options in timing.each_device(arguments):
+            names = ["ms", "x matrix_exp", "x Cayley"]
+            heading("batch x n", *names, f"forward {names[0]}", *names[1:], "share of limit")
+            for cell in arguments.cells:
+                measure(*map(int, cell.split("x")), arguments.norm, arguments.seconds, options)
+
+
+if __name__ == "__main__":
+    main()

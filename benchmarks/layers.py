@@ -1,0 +1,101 @@
+"""Whole training steps, their memory, rebasing, second derivatives and the time to import."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+
+import timing
+import torch
+from timing import check, heading, race, row
+from torch import Tensor, nn
+
+import torch_skewexp as se
+
+
+def stepper(layer: nn.Module, x: Tensor) -> Callable[[], None]:
+    optimizer, target = torch.optim.Adam(layer.parameters()), torch.randn_like(layer(x))
+
+    def step() -> None:
+        optimizer.zero_grad()
+        nn.functional.mse_loss(layer(x), target).backward()
+        optimizer.step()
+
+    return step
+
+
+def embedding() -> None:
+    stepper(nn.Linear(8, 8), torch.randn(32, 8))()
+
+    def train() -> None:
+        step = stepper(se.orthogonal(nn.Embedding(30000, 50)), torch.randint(30000, (32,)))
+        for _ in range(20):
+            step()
+
+    heading("Embedding(30000, 50)", "peak MB")
+    row("20 steps of Adam", timing.peak_bytes(train) / 1e6)
+
+
+def steps() -> None:
+    heading("Adam step, batch 32", "ms", "x PyTorch's orthogonal")
+    for size in ((64, 64), (256, 256), (2048, 64)):
+        x = torch.randn(32, size[0])
+        kinds = {"ours": se.orthogonal, "theirs": nn.utils.parametrizations.orthogonal}
+        runs = {name: stepper(make(nn.Linear(*size)), x) for name, make in kinds.items()}
+        for _ in range(10):  # away from the zero generator, which is cheaper for both
+            for run in runs.values():
+                run()
+        t = race(runs, 2)
+        row(f"Linear{size}", 1e3 * t["ours"], t["theirs"] / t["ours"])
+
+
+def steps_to_fit(seed: int, rebasing: bool, limit: int = 2000) -> float:
+    torch.manual_seed(seed)
+    layer = se.orthogonal(nn.Linear(64, 64, bias=False))
+    target = layer.weight.detach() @ se.expm(timing.random_skew(1, 64))
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.02)
+    if rebasing:
+        se.auto_rebase(layer, optimizer)
+    for step in range(limit):
+        optimizer.zero_grad()
+        loss = (layer.weight - target).square().sum()
+        if loss < 1e-3:
+            return step
+        loss.backward()
+        optimizer.step()
+    return float("inf")
+
+
+def rebasing() -> None:
+    heading("steps to a squared error of 1e-3", *(f"seed {seed}" for seed in range(5)))
+    for name, on in (("with auto_rebase", True), ("without", False)):
+        row(name, *(steps_to_fit(seed, on) for seed in range(5)))
+
+
+def hessian_vector() -> None:
+    def product(f: timing.Map, A: Tensor, G: Tensor, V: Tensor) -> Tensor:
+        leaf = A.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad((f(leaf) * G).sin().sum(), leaf, create_graph=True)
+        return se.skew(torch.autograd.grad(gradient, leaf, V)[0])
+
+    heading("Hessian-vector product", "ms", "x matrix_exp")
+    for cell in ((256, 8), (1, 64), (1, 256)):
+        inputs = [timing.random_skew(*cell) for _ in range(3)]
+        maps = {"ours": se.expm, "theirs": torch.matrix_exp}
+        runs = {name: lambda f=f, inputs=inputs: product(f, *inputs) for name, f in maps.items()}
+        check("the Hessian", runs["ours"](), runs["theirs"](), 1e-3)
+        t = race(runs, 2)
+        row("x".join(map(str, cell)), 1e3 * t["ours"], t["theirs"] / t["ours"])
+
+
+def importing() -> None:
+    script = "import time, torch; t = time.time(); import torch_skewexp; print(time.time() - t)"
+    command = [sys.executable, "-c", script]
+    times = [float(subprocess.check_output(command, cwd=tempfile.gettempdir())) for _ in range(5)]
+    heading("import after torch", "s")
+    row("torch_skewexp", statistics.median(times))
+
+
+if __name__ == "__main__":
+    timing.run_parts(__doc__, embedding, steps, rebasing, hessian_vector, importing)

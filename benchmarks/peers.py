@@ -1,0 +1,70 @@
+"""Against other libraries: PEFT's truncated Cayley series, RoMa, and SciPy's logarithms."""
+
+import scipy.linalg
+import timing
+import torch
+from scipy.spatial.transform import Rotation
+from timing import check, heading, race, random_skew, round_trip, row
+
+import torch_skewexp as se
+
+
+def peft() -> None:
+    """Both start from the packed triangles of an adapter. The series is of Cayley(A / 2)."""
+    from peft.tuners.oft.layer import OFTRotationModule
+
+    blocks, n = 256, 32
+    module = OFTRotationModule(blocks, n * (n - 1) // 2, n, blocks * n)
+    rows, columns = torch.triu_indices(n, n, 1)
+    maps = {
+        "ours": lambda packed: se.expm(module._pytorch_skew_symmetric(packed, n), check=False),
+        "PEFT": lambda packed: module._cayley_batch(packed / 2, n),
+    }
+    heading("256x32, 2-norm", "ms", "max abs(Q'Q - I)", "PEFT ms", "max abs(Q'Q - I)")
+    for norm in (0.1, 0.5, 2.0):
+        packed, G = random_skew(blocks, n, norm)[:, rows, columns], torch.randn(blocks, n, n)
+        t = race({name: round_trip(f, packed, G) for name, f in maps.items()}, 1)
+        cells = []
+        for name, f in maps.items():
+            Q = f(packed).double()
+            cells += [1e3 * t[name], f"{(Q.mT @ Q - torch.eye(n)).abs().max():.0e}"]
+        row(norm, *cells)
+
+
+def roma() -> None:
+    from roma import rotmat_to_rotvec, rotvec_to_rotmat
+
+    A, G = random_skew(65536, 3), torch.randn(65536, 3, 3)
+    Q, v = se.expm(A), A[:, [2, 0, 1], [1, 2, 0]]
+    check("RoMa", rotvec_to_rotmat(v), Q, 1e-5)
+    heading("65536x3, forward plus backward", "ms", "x RoMa")
+    pairs = {
+        "expm": (round_trip(se.expm, A, G), round_trip(rotvec_to_rotmat, v, G)),
+        "logm": (round_trip(se.logm, Q, G), round_trip(rotmat_to_rotvec, Q, v)),
+    }
+    for name, (ours, theirs) in pairs.items():
+        t = race({"ours": ours, "theirs": theirs}, 1)
+        row(name, 1e3 * t["ours"], t["theirs"] / t["ours"])
+
+
+def logarithms() -> None:
+    large, many = (
+        se.expm(random_skew(*cell, dtype=torch.float64)) for cell in ((1, 256), (65536, 3))
+    )
+    cases = {
+        "1x256, scipy.linalg.logm": (large, scipy.linalg.logm),
+        "65536x3, Rotation.as_rotvec": (many, lambda Q: Rotation.from_matrix(Q).as_rotvec()),
+    }
+    heading("logm in float64", "ms", "x SciPy")
+    for name, (Q, theirs) in cases.items():
+        check("logm", se.expm(se.logm(Q)), Q, 1e-13)
+        t = race(
+            {"ours": lambda Q=Q: se.logm(Q), "theirs": lambda Q=Q, f=theirs: f(Q.numpy())},
+            2,
+            burst=0.5,
+        )
+        row(name, 1e3 * t["ours"], t["theirs"] / t["ours"])
+
+
+if __name__ == "__main__":
+    timing.run_parts(__doc__, peft, roma, logarithms)
