@@ -35,7 +35,7 @@ def curves() -> dict[str, Tensor]:
     generic = se.unwrap(Q[0] @ se.schur(se.skew(3 * torch.randn(4, 4))).expm(t))
 
     R = se.schur(se.logm(Q[1])).vectors
-    one_plane = se.unwrap(Q[1] @ se.schur(R @ generator(0, 2 * PI) @ R.T).expm(t))
+    one_plane = se.unwrap(Q[1] @ se.schur(R @ generator(0, -4.5) @ R.T).expm(t))
 
     # Only velocities in the range of the derivative can be followed through the locus.
     on_locus = generator(PI + 1.2, PI - 1.2)

@@ -1,7 +1,8 @@
 """Smooths the noisy orientation of a spinning body, where the principal logarithm jumps.
 
-The body turns three times about a fixed axis at a varying speed, and wobbles. The wobble dies away
-at each full turn, where no logarithm could follow it, as does the noise across the axis.
+The body turns three times at a varying speed, and wobbles. The wobble and the noise are added to the
+rotation vector, so they fade at each full turn. A body that only passes near the identity, without
+passing through it, has no slowly varying logarithm there.
 """
 
 import math

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from oracles import close, daleckii_krein, skew, uniform
+from oracles import assert_contract, close, daleckii_krein, skew, uniform
 from torch import func, nn
 from torch.nn.utils import parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -91,6 +91,18 @@ def test_transforms_inside_a_compiled_function(device, n):
     close(torch.compile(transformed, fullgraph=True, backend="aot_eager")(A, X), expected, 1e-13)
 
 
+@pytest.mark.parametrize("size", [(5, 5), (7, 2)])
+def test_jvp_of_a_layer_inside_a_compiled_function(size):
+    holder = se.orthogonal(nn.Linear(*size, dtype=torch.float64)).parametrizations.weight
+    X, V = holder.original.detach(), torch.randn_like(holder.original)
+
+    def tangent(X, V):
+        return func.jvp(holder[0], (X,), (V,))[1]
+
+    difference = (holder[0](X + 1e-6 * V) - holder[0](X - 1e-6 * V)) / 2e-6
+    close(torch.compile(tangent, fullgraph=True, backend="aot_eager")(X, V), difference, 1e-8)
+
+
 def test_compiled_code_follows_the_backend_and_keeps_the_check():
     compiled, A = torch.compile(se.expm, fullgraph=True, backend="aot_eager"), uniform(9)
     for name in ("native", "matmul"):
@@ -149,7 +161,7 @@ def test_opcheck_on_every_operator(default_device):
         skew(torch.randn(4, 4, dtype=torch.cdouble)),
     ):
         samples += [
-            ("exp", (torch.ops.torch_skewexp.exp.default, (A, A.is_floating_point(), name)))
+            ("exp", (torch.ops.torch_skewexp.exp.default, (A, True, name)))
             for name in ("auto", "matmul")
         ]
     constants = {
@@ -168,6 +180,16 @@ def test_opcheck_on_every_operator(default_device):
             for i, x in enumerate(args)
         ]
         assert set(torch.library.opcheck(function, args).values()) == {"SUCCESS"}
+
+
+def test_complex_numbers_beneath_a_dispatch_mode_and_compiled(device):
+    A = skew(torch.randn(2, 5, 5, dtype=torch.complex128, device=device))
+    with Recorder():
+        assert_contract(A)
+    layer = se.orthogonal(nn.Linear(5, 2, dtype=A.dtype, device=device))
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    gradients = [torch.autograd.grad(f(A).abs().sum(), [*layer.parameters()]) for f in (compiled, layer)]
+    close(*gradients, 1e-13)
 
 
 def merged(model):

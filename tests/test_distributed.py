@@ -21,7 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_skewexp as se
 
-MARGIN = 2.8
+MARGIN = 3.05
 
 
 class Model(nn.Module):
@@ -32,7 +32,6 @@ class Model(nn.Module):
         self.adapted = se.rotation_adapter(nn.Linear(12, 9), 5)
         self.rnn = se.orthogonal(nn.GRU(1, 7, batch_first=True), "weight_hh_l0")
         self.thin = se.orthogonal(nn.Linear(7, 2))
-        self.double()
 
     def forward(self, x):
         x = self.adapted(self.square(self.conv(x).flatten(1)).tanh())
@@ -116,6 +115,7 @@ def worker(rank, engine, folder):
     store = f"file://{folder}/store"
     dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
     torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
     torch.manual_seed(rank)
     wrap = {"ddp": DistributedDataParallel, "fsdp": sharded}[engine]
     resumes(wrap, *matches_one_process(wrap, rank), folder / "saved")

@@ -7,6 +7,7 @@ import torch
 from torch import func, nn
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_skewexp import _private
 
@@ -64,6 +65,20 @@ def test_bare_apply_records_the_graph():
 def test_below_autograd_records_nothing():
     with _private.below_autograd():
         assert not (2 * torch.ones(1, requires_grad=True)).requires_grad
+
+
+def test_lazy_views_work_again_beneath_a_mode():
+    seen, z = [], torch.tensor([1j])
+
+    class Probe(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            with _private.lazy_conjugation(), _private.lazy_negation():
+                seen.extend([(z.conj() + 0).item(), (z.conj().imag + 0).item()])
+            return function(*args)
+
+    with Probe():
+        z.sin()
+    assert seen == [-1j, -1]
 
 
 def test_a_marked_function_runs_once_while_tracing():

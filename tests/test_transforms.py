@@ -16,7 +16,16 @@ POINTS = {
     "random": lambda n: with_norm(uniform(n), 2),
     "repeated": lambda n: with_angles([1.0] * n, n),
 }
-at_each_point = pytest.mark.parametrize(("point", "n"), list(itertools.product(POINTS, [3, 6])))
+# The rules are the same for all backends, so the other two see each kind of point only once.
+CASES = [("native", point, n) for point in POINTS for n in (3, 6)]
+CASES += [("linalg", "zero", 3), ("linalg", "repeated", 6), ("matmul", "zero", 6), ("matmul", "random", 3)]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: "-".join(map(str, case)))
+def A(request, default_device):
+    backend, point, n = request.param
+    with se.use_backend(backend):
+        yield POINTS[point](n)
 
 
 def dual_tangent(f, x, v):
@@ -68,10 +77,7 @@ def transforms(f, x):
 
 
 def assert_same_transforms(f, reference, x):
-    expected = transforms(reference, x)
-    for name in ("native", "linalg", "matmul"):
-        with se.use_backend(name):
-            close(transforms(f, x), expected, 1e-10)
+    close(transforms(f, x), transforms(reference, x), 1e-10)
 
 
 def series_dexp(A, X):
@@ -85,14 +91,12 @@ def series_dexp(A, X):
     return D
 
 
-@at_each_point
-def test_expm(default_device, point, n):
-    assert_same_transforms(se.expm, power_series, POINTS[point](n))
+def test_expm(A):
+    assert_same_transforms(se.expm, power_series, A)
 
 
-@at_each_point
-def test_dexp_family(default_device, point, n):
-    A, C = POINTS[point](n), torch.randn(n, n, dtype=F64)
+def test_dexp_family(A):
+    C = torch.randn_like(A)
 
     def direction(A):  # moves with A, so that both arguments are differentiated
         return C + A @ C
@@ -114,12 +118,9 @@ def test_dexp_family(default_device, point, n):
     )
 
 
-@at_each_point
-def test_logm_undoes_the_series_and_ignores_a_stretch(default_device, point, n):
-    A = POINTS[point](n)
-
+def test_logm_undoes_the_series_and_ignores_a_stretch(A):
     def ours(X):
-        stretch = torch.eye(n) + 1e-3 + 0.1 * (X + X.mT)
+        stretch = torch.eye(len(X)) + 1e-3 + 0.1 * (X + X.mT)
         return se.logm(power_series(X) @ stretch)
 
     assert_same_transforms(ours, skew, A)
@@ -165,9 +166,8 @@ def thorough_gradcheck(f, *inputs, second=True):
     assert not second or gradgradcheck(f, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
-@at_each_point
-def test_gradcheck(device, point, n):
-    A, X = POINTS[point](n).to(device), torch.randn(2, n, n, dtype=F64, device=device)
+def test_gradcheck(A):
+    X = torch.randn(2, *A.shape, dtype=F64)
     assert gradcheck(
         se.expm,
         [A.clone().requires_grad_()],
@@ -184,15 +184,14 @@ def test_gradcheck(device, point, n):
             thorough_gradcheck(lambda X, f=f, t=trivialized: f(X, trivialized=t), X)
     thorough_gradcheck(factors.dexp_adjoint, X)
     thorough_gradcheck(factors.expm, X[0, 0])
-    Q = daleckii_krein(A).to(device)
+    Q = daleckii_krein(A).to(A.device)
     thorough_gradcheck(se.logm, Q)
     thorough_gradcheck(se.logm, Q + 5e-4 * X)
-    if point == "random":
-        thorough_gradcheck(se.conjugate_distance, A, second=False)
+    thorough_gradcheck(se.conjugate_distance, A + 0.3 * skew(X), second=False)
 
 
-def test_gradcheck_complex(device):
-    A, X = (torch.randn(3, 3, dtype=torch.complex128, device=device) for _ in range(2))
+def test_gradcheck_complex(default_device):
+    A, X = (torch.randn(3, 3, dtype=torch.complex128) for _ in range(2))
     for point in (0 * A, skew(A)):
         thorough_gradcheck(se.expm, point)
         for f in (se.dexp, se.dexp_adjoint, se.dexp_inv):

@@ -39,6 +39,16 @@ def below_autograd() -> Any:
     return torch._C._AutoDispatchBelowAutograd()
 
 
+def lazy_conjugation() -> Any:
+    """A context in which `.mH` means what it says. Beneath a dispatch mode it only transposes."""
+    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False)
+
+
+def lazy_negation() -> Any:
+    """The same for the imaginary part of a conjugate, which is negated lazily."""
+    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Negative, False)
+
+
 @contextmanager
 def primals(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     """The saved tensors of a `jvp`, in a context where an outer forward mode still sees it.

@@ -134,7 +134,7 @@ template <class V> SKEWEXP_INLINE V rough_inverse_root(V x) {
 
 // y / sqrt(1 - r), for an r as small as that estimate leaves.
 template <class V> SKEWEXP_INLINE V refine(V y, V r) {
-  if constexpr (std::is_same_v<V, long double>) return y;  // has bits to spare
+  if constexpr (sizeof(Scalar<V>) > 8) return y;  // long double has bits to spare
 #if defined(__AVX512F__)
   if constexpr (!single<V>) return y + (y * r) * (0.5 + r * (0.375 + r * 0.3125));
 #endif

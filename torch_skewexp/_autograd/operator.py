@@ -89,8 +89,10 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
         return results[0]
 
     def registered_kernel(*args: Any) -> Any:
-        results = kernel(*_dense(args[:count]), *args[count:])
-        return results.contiguous() if single else tuple(_dense(results))
+        with _private.lazy_conjugation(), _private.lazy_negation():
+            results = kernel(*_dense(args[:count]), *args[count:])
+            results = [M.resolve_conj() for M in _dense((results,) if single else results)]
+        return results[0] if single else tuple(results)
 
     def forward(*args: Any) -> Any:
         with _private.below_autograd():

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import platform
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import library
-from .native import Native
+from .native import ADAPTIVE_MIN_N, Native
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
@@ -18,13 +19,25 @@ PACK_BYTES = (16, 32, 64)
 X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
+LANES_MAX_N = ADAPTIVE_MIN_N - 1
+# For each task: the n at which one group of full lanes takes as long as its matrices do one by one,
+# and the method for one by one. The cost of a group, in single matrices, grows about as n.
+# `benchmarks/sweep.py` measures both ways.
+METHODS = {
+    "factor": (107, library.LARGE),
+    "alone": (107, library.ADAPTIVE),
+    "map": (55, library.LARGE),
+    "adaptive": (0, library.ADAPTIVE),
+}
+
+
 def method_for(task: str, batch: int, n: int, lanes: int, threads: int) -> int:
-    """One matrix per lane, or one at a time? `benchmarks/sweep.py` measures both."""
     if task == "closed":
         return library.CLOSED
-    if task != "adaptive" and (n <= 12 or (n <= (40 if task == "map" else 64) and batch >= lanes)):
-        return library.SMALL
-    return library.ADAPTIVE if task in ("adaptive", "alone") else library.LARGE
+    break_even, one_by_one = METHODS[task]
+    rounds, single_rounds = math.ceil(batch / (lanes * threads)), math.ceil(batch / threads)
+    in_lanes = n <= 8 or (n <= LANES_MAX_N and rounds * lanes * n <= break_even * single_rounds)
+    return library.SMALL if in_lanes else one_by_one
 
 
 def _parallel_for() -> int | None:
