@@ -26,7 +26,7 @@ lint: $(VENV)/extra-lint
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run -Werror $(CXX_FILES)
 
-sanitize: $(VENV)/extra-test
+sanitize:
 	$(CONFIGURE) -B build/address \
 		-DCMAKE_CXX_FLAGS="-g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 	$(CMAKE) --build build/address -j $(JOBS) --target exercise_cpu exercise_cuda

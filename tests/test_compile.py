@@ -188,7 +188,9 @@ def test_complex_numbers_beneath_a_dispatch_mode_and_compiled(device):
         assert_contract(A)
     layer = se.orthogonal(nn.Linear(5, 2, dtype=A.dtype, device=device))
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    gradients = [torch.autograd.grad(f(A).abs().sum(), [*layer.parameters()]) for f in (compiled, layer)]
+    gradients = [
+        torch.autograd.grad(f(A).abs().sum(), [*layer.parameters()]) for f in (compiled, layer)
+    ]
     close(*gradients, 1e-13)
 
 

@@ -28,8 +28,9 @@ def test_every_observer_is_noticed():
         probe(x)
     doubled = 2 * x.requires_grad_()
     doubled.register_hook(lambda gradient: probe(gradient) * gradient)
-    torch.autograd.grad(doubled, x, torch.eye(2), is_grads_batched=True)
-    assert seen[2:] == [False] * 7
+    torch.autograd.grad(doubled, x, torch.eye(2), is_grads_batched=True, retain_graph=True)
+    torch.autograd.grad(doubled.sgn().sum(), x)
+    assert seen[2:] == [False] * 8
 
 
 class Cube(torch.autograd.Function):

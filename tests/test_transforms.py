@@ -18,7 +18,12 @@ POINTS = {
 }
 # The rules are the same for all backends, so the other two see each kind of point only once.
 CASES = [("native", point, n) for point in POINTS for n in (3, 6)]
-CASES += [("linalg", "zero", 3), ("linalg", "repeated", 6), ("matmul", "zero", 6), ("matmul", "random", 3)]
+CASES += [
+    ("linalg", "zero", 3),
+    ("linalg", "repeated", 6),
+    ("matmul", "zero", 6),
+    ("matmul", "random", 3),
+]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: "-".join(map(str, case)))
@@ -275,6 +280,13 @@ def test_second_derivatives_at_large_norms_beside_a_nan():
     ahead, behind = (daleckii_krein(A[:2] + h * V[:2], X[:2]) for h in (1e-4, -1e-4))
     close(found[:2], (ahead - behind) / 2e-4, 1e-7)
     assert found[2].isnan().all()
+
+
+@pytest.mark.parametrize("n", [3, 6])
+def test_tangents_of_another_dtype_and_cotangents_with_no_data(device, n):
+    A, X = uniform(n).to(device).requires_grad_(), uniform(n).to(device, torch.float32)
+    close(func.jvp(se.expm, (A.detach(),), (X,))[1], daleckii_krein(A.detach(), X), 1e-14)
+    assert not torch.autograd.grad(se.expm(A).sgn().sum(), A)[0].any()
 
 
 def test_what_has_no_derivative_says_so():

@@ -26,6 +26,8 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
     for tensor in tensors:
         if type(tensor) not in _ORDINARY or tensor.is_meta or not _has_storage(tensor):
             return False
+        if tensor._is_zerotensor():  # as the gradient of sgn is: its storage is a null pointer
+            return False
     return True
 
 

@@ -31,6 +31,7 @@ template <class T> class Product {
     const Index columns = round_up(divide_up(shape.columns, across), panel);
     const Index wanted = pool.threads == 1 ? 1 : pool.threads * (across > 1 ? 4 : 1);
     const Index down = lesser(divide_up(wanted, across), divide_up(shape.rows, strip));
+    if (across == 1) return pool.split(down, [&](Index i) { region(i, down, 0, shape.columns); });
     // The last columns go first: in a triangle they are the longest.
     pool.each(across * down, [&](Index task) {
       const Index left = (across - 1 - task / down) * columns;
@@ -40,13 +41,13 @@ template <class T> class Product {
   }
 
  private:
-  // Takes every `stride`th strip of rows, which shares a triangle out evenly.
-  void region(Index offset, Index stride, Index left, Index right) const {
+  // Takes one share of the strips of rows: consecutive ones, or in a triangle alternate ones.
+  void region(Index share, Index shares, Index left, Index right) const {
     static thread_local Buffer<T> copies;
     T* const B_copy = copies.reserve(slab * span + strip * strip_ld);
     T* const A_copy = B_copy + slab * span;
     const Index rows = part == Part::upper ? lesser(shape.rows, right) : shape.rows;
-    const Index strips = round_up(divide_up(rows, strip), stride);
+    const Index strips = round_up(divide_up(rows, strip), shares);
     const Index tall = round_up(divide_up(rows, strips), height);
     const Index thick = divide_up(shape.depth, divide_up(shape.depth, slab));
     for (Index k = 0; k < shape.depth; k += thick) {
@@ -55,8 +56,11 @@ template <class T> class Product {
       for (Index j = left; j < right; j += panel) {
         copy(B.from(k, j), depth, lesser(panel, right - j), B_copy + (j - left) * depth, panel);
       }
-      for (Index top = offset * tall; top < rows; top += stride * tall) {
-        const Index bottom = lesser(rows, top + tall);
+      for (Index s = 0; s < strips / shares; ++s) {
+        const Index place = part == Part::all ? share * (strips / shares) + s
+                                              : s * shares + (s % 2 ? shares - 1 - share : share);
+        const Index top = place * tall, bottom = lesser(rows, top + tall);
+        if (top >= rows) break;
         View<T> rows_of_A = A.from(top, k);
         if (A.column != 1 && depth > 64) {
           copy(rows_of_A, bottom - top, depth, A_copy, strip_ld);

@@ -36,8 +36,8 @@ template <class T> class Rotations {
     const Index columns = lesser(strip, size - column);
     memset(rows.data(), 0, size_t(size * strip) * sizeof(T));
     for (Index j = 0; j < columns; ++j) rows.data()[(column + j) * strip + j] = 1;
-    if (columns <= strip / 2) in_waves<packs / 2>(side, size, rows.data());
-    else in_waves<packs>(side, size, rows.data());
+    if (columns <= strip / 2) in_waves<packs / 2>(side, size, column, rows.data());
+    else in_waves<packs>(side, size, column, rows.data());
     for (Index i = 0; i < size; ++i) {
       memcpy(vectors + i * ld + column, rows.data() + i * strip, size_t(columns) * sizeof(T));
     }
@@ -54,14 +54,15 @@ template <class T> class Rotations {
   Buffer<Pair> turns;
   Index sweep_count = 0, sweep_room = 0, turn_count = 0, turn_room = 0;
 
-  // Rotation i of a sweep needs rotation i + 1 of the sweep before, so each lags by one row.
-  template <int width> void in_waves(int side, Index size, T* rows) const {
+  // Rotation i of a sweep needs rotation i + 1 of the sweep before, so each lags by one row. The
+  // rows above `column` start as zeros, and each sweep reaches only one more of them.
+  template <int width> void in_waves(int side, Index size, Index column, T* rows) const {
     constexpr Index wave = 16, window = 64;
     for (Index first = 0; first < sweep_count; first += wave) {
       for (Index top = 0; top < size + wave; top += window) {
         for (Index lag = 0; lag < lesser(wave, sweep_count - first); ++lag) {
           const Sweep& sweep = sweeps.data()[first + lag];
-          const Index begin = greater(sweep.first, top - lag);
+          const Index begin = greater(greater(sweep.first, column - 1 - first - lag), top - lag);
           const Index end = lesser(sweep.last, top - lag + window);
           if (begin >= end) continue;
           chain<width>(turns.data() + (sweep.origin + begin), side, end - begin,

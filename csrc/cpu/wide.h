@@ -30,12 +30,12 @@ template <class T> struct Wide {
   using V = Pack<T>;
   Pool pool;
 
-  // The work of one f(i) is taken to be a pass over a row.
+  // The work of one f(i) is taken to be a pass over a row. A thread gets the same rows each time,
+  // and in products too, so most of them are still in its cache.
   template <class F> void each(Index lo, Index hi, F f) const {
-    constexpr Index run = 16;
-    const Index count = hi - lo;
-    pool.worth(16 * count * count / lanes<T>).each(divide_up(count, run), [&](Index task) {
-      for (Index i = lo + task * run; i < lesser(hi, lo + (task + 1) * run); ++i) f(i);
+    const Index count = hi - lo, parts = pool.worth(16 * count * count / lanes<T>).threads;
+    pool.split(parts, [&](Index part) {
+      for (Index i = count * part / parts; i < count * (part + 1) / parts; ++i) f(lo + i);
     });
   }
 

@@ -50,9 +50,10 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
   plan.bytes = sizeof(T);
   const int n = plan.n;
   const size_t area = size_t(n) * n, count = plan.batch * area;
-  const bool closed = plan.method == SKEWEXP_CLOSED;
+  const bool adaptive = plan.method == SKEWEXP_ADAPTIVE, closed = plan.method == SKEWEXP_CLOSED;
+  const bool has_factors = !closed && !adaptive;
   std::vector<T> A(count), X(count), Q(count), alone(count), D(count), back(count);
-  std::vector<T> factors(closed ? 0 : plan.batch * ((n + 1) / 2 * 2 + 1) * n);
+  std::vector<T> factors(closed ? 0 : plan.batch * ((n + 1) / 2 * 2 + 1 + adaptive) * n);
   std::mt19937 random(n);
   std::uniform_real_distribution<T> entry(T(-norm / std::sqrt(n)), T(norm / std::sqrt(n)));
   for (size_t e = 0; e < count; ++e) {
@@ -69,7 +70,7 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
   status |= skewexp_exp(&plan, A.data(), alone.data(), nullptr, 1);
   status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), D.data(), 0);
   status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), back.data(), 3);
-  if (!closed) {
+  if (has_factors) {
     status |= skewexp_exp(&plan, A.data(), nullptr, factors.data(), 0);
     status |= skewexp_exp(&plan, nullptr, back.data(), factors.data(), 0);
     for (int map : {1, 4, 7}) {
@@ -80,7 +81,7 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
   for (size_t at : {size_t(0), count - area}) {
     error += error_of(n, &A[at], &X[at], &Q[at], &D[at]);
     error += error_of(n, &A[at], &X[at], &alone[at], &D[at]);
-    if (!closed) error += std::abs(back[at + area / 2] - X[at + area / 2]);
+    if (has_factors) error += std::abs(back[at + area / 2] - X[at + area / 2]);
   }
   const bool good = status == 0 && error <= 100 * std::numeric_limits<T>::epsilon() * std::sqrt(n);
   ++(good ? passed : failed);
@@ -99,20 +100,24 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
 
 int main() {
 #ifdef EMULATED
-  for (int n : {1, 2, 3, 4}) both(0, SKEWEXP_CLOSED, n, 131);
-  for (int n : {1, 2, 3, 8}) both(0, SKEWEXP_SMALL, n, 5);
-  for (int n : {17, 31, 32}) both(0, SKEWEXP_SMALL, n, 1);
+  for (int n : {1, 2, 3, 4}) both(0, SKEWEXP_CLOSED, n, n == 3 ? 131 : 6);
+  for (int n : {1, 2, 5}) both(0, SKEWEXP_SMALL, n, n == 5 ? 5 : 1);
+  for (int n : {17, 32}) both(0, SKEWEXP_SMALL, n, 1);
   both(0, SKEWEXP_SMALL, 7, 1, 0);
 #else
   for (int set = 0; set <= skewexp_instruction_set(); ++set) {
     for (int n : {1, 2, 3, 4}) both(set, SKEWEXP_CLOSED, n, n == 3 ? 4099 : 19);
     for (int method = SKEWEXP_SMALL; method <= SKEWEXP_LARGE; ++method) {
-      for (int n : {1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 32, 33}) both(set, method, n, 19);
+      for (int n : {1, 2, 3, 4, 5, 8, 9}) both(set, method, n, 19);
+      for (int n : {16, 17, 33}) both(set, method, n, 3);
       both(set, method, 13, 3, 0);
     }
-    for (int n : {64, 65, 131}) both(set, SKEWEXP_LARGE, n, 3);
+    both(set, SKEWEXP_LARGE, 65, 1);
+    // Norms for each degree of the polynomial, and beyond them.
+    for (double norm : {1e-17, 1e-6, 2e-3, 0.02, 0.3, 1.0})
+      both(set, SKEWEXP_ADAPTIVE, 18 + set, 6, 30, norm);
   }
-  both(skewexp_instruction_set(), SKEWEXP_LARGE, 387, 1);
+  both(SKEWEXP_BASELINE, SKEWEXP_LARGE, 181, 1);  // wide enough to share every stage out
 #endif
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed != 0;

@@ -101,6 +101,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         results, ctx.options = (output,) if single else output, inputs[count:]
         saved = keep(inputs[:count], results)
+        ctx.dtypes = [tensor.dtype for tensor in inputs[:count]]
         ctx.mark_non_differentiable(*results[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*saved)
@@ -108,7 +109,11 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
 
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
         with _private.primals(ctx.saved_tensors) as saved:
-            tangent = rule.jvp(tangents[:count], *saved, *ctx.options)
+            # PyTorch lets a tangent have another dtype than its primal. The kernels do not.
+            given = [
+                t if t is None else t.to(d) for t, d in zip(tangents, ctx.dtypes, strict=False)
+            ]
+            tangent = rule.jvp(given, *saved, *ctx.options)
         return tangent if single else (tangent, *(None,) * (rule.results - 1))
 
     def vmap(info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:

@@ -61,9 +61,8 @@ class Cpu(Native):
         assert library.CPU is not None
         super().__init__(library.CPU)
         self.available = INSTRUCTION_SETS[: library.CPU.skewexp_instruction_set() + 1]
-        self.instruction_set = (
-            instruction_set or os.environ.get("TORCH_SKEWEXP_ISA") or self.available[-1]
-        )
+        self.forced = instruction_set or os.environ.get("TORCH_SKEWEXP_ISA")
+        self.instruction_set = self.forced or self.available[-1]
         if self.instruction_set not in self.available:
             raise ValueError(
                 f"TORCH_SKEWEXP_ISA is {self.instruction_set!r}, and this processor has only "
@@ -75,6 +74,8 @@ class Cpu(Native):
     def make_plan(self, task: str, shape: torch.Size, itemsize: int, threads: int) -> Any:
         batch, n = shape[:-2].numel(), shape[-1]
         level = INSTRUCTION_SETS.index(self.instruction_set)
+        if not self.forced and batch * n * n <= 2048:
+            level = min(level, 1)  # waking the AVX-512 units would take longer than the work
         method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)
         if self.method is not None and task not in ("closed", "adaptive"):
             method = self.method

@@ -89,6 +89,8 @@ class Watch:
 
     def too_near(self, X: Tensor) -> bool:
         chart = self.layer.chart
+        if self.measured and self.measured[0].device != X.device:
+            self.measured = None
         # A zero generator is at least pi away.
         reference, distance = self.measured or (0, math.pi)
         blocks = chart.generator_blocks(X - reference)
