@@ -8,7 +8,8 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_SHARED_MODULE_SUFFIX .so)
-set(CMAKE_CXX_FLAGS_RELEASE "-O2")  # the hot loops are unrolled by hand; -O3 only builds slower
+set(CMAKE_CXX_FLAGS_RELEASE "-O2")  # of -O3, only unrolling short loops is worth its time
+add_compile_options($<$<AND:$<CONFIG:Release>,$<CXX_COMPILER_ID:GNU>>:-fpeel-loops>)
 include_directories(.)
 # Fused multiply-adds are wanted. Nothing else of -ffast-math is: the algorithms rely on NaN.
 add_compile_options(-Wall -Wextra -fno-math-errno -ffp-contract=fast

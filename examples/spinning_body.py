@@ -1,6 +1,6 @@
 """Smooths the noisy orientation of a spinning body, where the principal logarithm jumps.
 
-The body turns three times at a varying speed, and wobbles. The wobble and the noise are added to the
+The body turns three times at a varying speed, and wobbles. Wobble and noise are added to the
 rotation vector, so they fade at each full turn. A body that only passes near the identity, without
 passing through it, has no slowly varying logarithm there.
 """

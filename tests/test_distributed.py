@@ -132,4 +132,6 @@ def worker(rank, engine, folder):
 
 @pytest.mark.parametrize("engine", ["ddp", "fsdp"])
 def test_two_ranks(engine, tmp_path):
+    if engine == "fsdp" and not hasattr(torch.cpu.Stream, "record_event"):
+        pytest.skip("this PyTorch cannot run FSDP2 on the CPU")
     torch.multiprocessing.spawn(worker, (engine, tmp_path), nprocs=2)

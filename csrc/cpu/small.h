@@ -12,11 +12,13 @@ namespace SKEWEXP_TARGET {
 // As many consecutive items of a batch as there are lanes, or as are left.
 template <class T> struct Group {
   Index first, count;
+  bool more;  // whether a full group follows
 
   // Reads `rows` rows from each item of `stride` numbers. Lanes with no item read as zero.
   SKEWEXP_INLINE void gather(const T* items, Index stride, Size size, Index rows,
                              Pack<T>* to) const {
     each_tile(size, rows, [&](Index offset, Index slot, Index width) {
+      prefetch_next(items, stride, offset, width);
       Tile<T> tile;
       tile.read(items + first * stride + offset, stride, count, width);
       tile.transpose();
@@ -30,12 +32,21 @@ template <class T> struct Group {
   SKEWEXP_INLINE void scatter(const Pack<T>* from, Size size, Index rows, T* items,
                               Index stride) const {
     each_tile(size, rows, [&](Index offset, Index slot, Index width) {
+      prefetch_next(items, stride, offset, width);
       Tile<T> tile;
       SKEWEXP_UNROLL
       for (Index e = 0; e < lanes<T>; ++e) tile.row[e] = from[slot + (e < width ? e : 0)];
       tile.transpose();
       tile.write(items + first * stride + offset, stride, count, width);
     });
+  }
+
+  // Asks for as much of the next group as a tile moves of this one. The processor cannot guess
+  // that, since tiles cut across the items.
+  SKEWEXP_INLINE void prefetch_next(const T* items, Index stride, Index offset, Index width) const {
+    if (stride <= 16 || stride > 300 || !more) return;  // where it was measured not to help
+    const T* const next = items + (first + lanes<T>)*stride + offset * lanes<T>;
+    for (Index e = 0; e < width * lanes<T>; e += 64 / sizeof(T)) __builtin_prefetch(next + e, 0, 2);
   }
 
   // f(offset in an item, offset among the packs, how many numbers)
@@ -58,7 +69,8 @@ SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count
     const Buffer<Pack<T>> work(work_count);
     for (Index task; tasks.next(task);) {
       for (Index first = task * run; first < lesser(batch, (task + 1) * run); first += lanes<T>) {
-        f(Group<T>{first, lesser(lanes<T>, batch - first)}, work.data());
+        f(Group<T>{first, lesser(lanes<T>, batch - first), first + 2 * lanes<T> <= batch},
+          work.data());
       }
     }
   });
@@ -113,11 +125,15 @@ SKEWEXP_INLINE void run_group(const Call<T>& call, Size size, Group<T> group, Pa
   group.scatter(work.M, size, n, call.Y, n * n);
 }
 
-// `fixed` is n where the compiler should unroll for it, and else 0.
-template <int fixed, class T> void run_small(const Call<T>& call) {
+template <class T> void run_small(const Call<T>& call) {
   const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size(n)));
+  // At n = 8, the commonest small size, the loops are short enough to gain from being unrolled.
+  const auto eight = [&](Group<T> group, Pack<T>* memory) __attribute__((flatten, noinline)) {
+    run_group(call, lane_size(8), group, memory);
+  };
   each_group(call, 8 * n * n * n + 1024, count, [&](Group<T> group, Pack<T>* memory) {
-    run_group(call, lane_size(fixed ? fixed : n), group, memory);
+    if (n == 8) eight(group, memory);
+    else run_group(call, lane_size(n), group, memory);
   });
 }
 

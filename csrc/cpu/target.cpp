@@ -15,7 +15,7 @@ template <class T> static void choose(const Call<T>& call) {
              : n == 3 ? run_closed<3>(call)
                       : run_closed<4>(call);
     case SKEWEXP_SMALL:
-      return n == 8 ? run_small<8>(call) : run_small<0>(call);
+      return run_small(call);
     default:
       return run_large(call);
   }

@@ -82,21 +82,23 @@ class Thin(Rule):
         chosen = choose(backend, K)
         factors = chosen.factor(K, False)
         E11, E21 = _left(chosen.compose(factors))
-        return torch.cat([E11, U @ E21], -2), U, factors
+        return torch.cat([E11, U @ E21], -2), U.mT, factors  # QR leaves U by columns
 
     @staticmethod
     def fake(X: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
         *batch, n, k = X.shape
         K = X.new_empty((*batch, 2 * k, 2 * k))
-        return X.new_empty(X.shape), X.new_empty((*batch, n - k, k)), X.new_empty(factor_shape(K))
+        return X.new_empty(X.shape), X.new_empty((*batch, k, n - k)), X.new_empty(factor_shape(K))
 
     @staticmethod
     def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[0], *results[1:]
 
     @staticmethod
-    def vjp(G: Tensor, _: object, X: Tensor, U: Tensor, factors: Tensor, backend: str) -> Gradients:
-        return (thin_adjoint(X, U, factors, G, backend),)
+    def vjp(
+        G: Tensor, _: object, X: Tensor, Ut: Tensor, factors: Tensor, backend: str
+    ) -> Gradients:
+        return (thin_adjoint(X, Ut, factors, G, backend),)
 
     @staticmethod
     def jvp(tangents: tuple[Tensor], X: Tensor, *_: object) -> Tensor:
@@ -111,15 +113,15 @@ class ThinAdjoint(Rule):
 
     @staticmethod
     @full_precision
-    def kernel(X: Tensor, U: Tensor, factors: Tensor, G: Tensor, backend: str) -> Tensor:
+    def kernel(X: Tensor, Ut: Tensor, factors: Tensor, G: Tensor, backend: str) -> Tensor:
         G1, G2 = _halves(G)
-        inside = U.mH @ G2
+        inside = Ut.conj() @ G2
         cotangent = _blocks(G1, inside)
         S11, S21 = _left(choose(backend, cotangent).apply(factors, cotangent, DEXP_ADJOINT))
         half = angles_of(factors) / 2
         c, s = sinc(half) * half.cos(), sinc(half) * half.sin()
         mean = synthesize(factors[..., :-1, :], c, s, size=X.shape[-1]).mH
-        return torch.cat([S11, (G2 @ mean).add_(U @ (2 * S21 - inside @ mean))], -2)
+        return torch.cat([S11, (G2 @ mean).add_(Ut.mT @ (2 * S21 - inside @ mean))], -2)
 
     @staticmethod
     def fake(X: Tensor, *_: object) -> Tensor:
@@ -130,7 +132,7 @@ class ThinAdjoint(Rule):
         H: Tensor,
         needed: Sequence[bool],
         X: Tensor,
-        U: Tensor,
+        Ut: Tensor,
         factors: Tensor,
         G: Tensor,
         backend: str,
@@ -144,12 +146,12 @@ class ThinAdjoint(Rule):
 
     @staticmethod
     def jvp(
-        tangents: Gradients, X: Tensor, U: Tensor, factors: Tensor, G: Tensor, backend: str
+        tangents: Gradients, X: Tensor, Ut: Tensor, factors: Tensor, G: Tensor, backend: str
     ) -> Tensor:
         dX, _, _, dG = tangents
         return total(
             None if dX is None else _hessian(X, G, dX),
-            None if dG is None else thin_adjoint(X, U, factors, dG, backend),
+            None if dG is None else thin_adjoint(X, Ut, factors, dG, backend),
         )
 
 

@@ -17,7 +17,7 @@ from .base import (
     factor_shape,
 )
 from .precision import full_precision
-from .spectral import eye_like, rounding, sinc, skew, synthesize, turn
+from .spectral import eye_like, lost, rounding, sinc, skew, synthesize, turn
 
 
 def eigh(H: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +60,7 @@ def _real_planes(A: Tensor) -> tuple[Tensor, Tensor]:
 def _gain(gap: Tensor, bits: int, on_locus: Tensor) -> Tensor:
     if not bits & INVERSE:
         return sinc(gap)
-    lost = (gap.abs() > 1) & (gap.sin().abs() <= on_locus)
-    return torch.where(lost, 0, 1 / sinc(gap))  # least norm
+    return torch.where(lost(gap, on_locus), 0, 1 / sinc(gap))  # least norm
 
 
 def _mix(M: Tensor, angles: Tensor, bits: int, n: int) -> Tensor:

@@ -30,15 +30,17 @@ def times(A: Tensor, B: Tensor) -> Tensor:
     return product
 
 
-def _batch_last(M: Tensor) -> Tensor:
-    """The same values, with each entry contiguous over the batch."""
+def _fast_layout(M: Tensor) -> Tensor:
+    """The same values; for n <= 3, with each entry contiguous over the batch."""
+    if M.shape[-1] > 3:
+        return M
     return M.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
 
 
 def nearest(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The nearest orthogonal matrix; |Q'Q - I|_F; and NaN to add where Q is not finite, else 0."""
-    n, eye, eps = Q.shape[-1], eye_like(Q), torch.finfo(Q.dtype).eps
-    Q = _batch_last(Q) if n <= 3 else Q
+    eye, eps = eye_like(Q), torch.finfo(Q.dtype).eps
+    Q = _fast_layout(Q)
     poison = (Q * 0).sum((-2, -1), keepdim=True)
     if poison.any():
         Q = torch.where(poison == 0, Q, eye)
@@ -152,6 +154,7 @@ def planes(backend: Backend, Q: Tensor) -> Planes:
 
 def sylvester(H: Tensor, Y: Tensor) -> Tensor:
     """The skew X with (X H + H X) / 2 = skew(Y), for symmetric H within a half of I."""
+    H, Y = _fast_layout(H), _fast_layout(Y)
     Y, E = skew(Y), (H + H.mT) / 2 - eye_like(H)
     if Y.numel() == 0:
         return Y
@@ -159,4 +162,4 @@ def sylvester(H: Tensor, Y: Tensor) -> Tensor:
     X = Y
     for _ in range(math.ceil(math.log(4 * torch.finfo(H.dtype).eps) / math.log(rate)) - 1):
         X = Y - skew(times(X, E))
-    return X
+    return X.contiguous()

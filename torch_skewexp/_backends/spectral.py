@@ -41,29 +41,33 @@ def rounding(angles: Tensor, n: int) -> Tensor:
     return 10 * torch.finfo(angles.dtype).eps * (math.sqrt(n) + angles.abs().amax(-1, True))
 
 
-def clearances(angles: Tensor, n: int, complex_: bool) -> Tensor:
-    """For each pair of planes, how far A is from a singular derivative, on one last axis."""
-    a, b = angles[..., :, None] / 2, angles[..., None, :] / 2
-    gaps = (torch.stack([a - b] if complex_ else [a - b, a + b], -3)).abs()
-    distances = (gaps - math.pi * (gaps / math.pi).round().clamp(min=1)).abs()
-    index = torch.arange(angles.shape[-1], device=angles.device)
-    if (
-        n % 2 == 1 and not complex_
-    ):  # the null direction cannot move, so its partner goes all the way
-        distances = distances * (1 + (index == n // 2))
-    return distances.masked_fill(index[:, None] >= index, math.inf).flatten(-3)
+def _gaps(angles: Tensor, complex_: bool) -> Tensor:
+    """The differences of half angles and, for real matrices, their sums: (..., 1 or 2, h, h)."""
+    half = angles / 2
+    a, b = half.unsqueeze(-1), half.unsqueeze(-2)
+    return torch.stack([a - b] if complex_ else [a - b, a + b], -3)
 
 
 def distance_to_locus(angles: Tensor, n: int, complex_: bool) -> Tensor:
     if n == 0:
         return angles.sum(-1) + math.inf
-    return clearances(angles, n, complex_).amin(-1)
+    gaps = _gaps(angles, complex_).abs()
+    distances = (gaps - math.pi * (gaps / math.pi).round().clamp(min=1)).abs()
+    index = torch.arange(angles.shape[-1], device=angles.device)
+    if n % 2 == 1 and not complex_:  # the null direction cannot move, so its partner must
+        distances = distances * (1 + (index == n // 2))
+    return distances.masked_fill(index[:, None] >= index, math.inf).flatten(-3).amin(-1)
+
+
+def lost(gap: Tensor, tolerance: Tensor) -> Tensor:
+    """Marks the gaps between half angles whose sinc is zero, to rounding."""
+    return (gap.abs() > 1) & (gap.sin().abs() <= tolerance)
 
 
 def on_locus(factors: Tensor) -> Tensor:
     """Marks the matrices in which an inverse map may leave a direction out."""
     angles, n = angles_of(factors), factors.shape[-1]
-    if n == 0:
+    if angles.numel() == 0 or angles.abs().max() < 3 or (n <= 2 and not factors.is_complex()):
         return angles.new_zeros(angles.shape[:-1], dtype=torch.bool)
-    margin = rounding(angles, n)[..., 0] * (1 + n % 2)
-    return distance_to_locus(angles, n, factors.is_complex()) <= margin
+    tolerance = 1.25 * rounding(angles, n)[..., None, None]  # a kernel rounds its sines otherwise
+    return lost(_gaps(angles, factors.is_complex()).triu(1), tolerance).flatten(-3).any(-1)

@@ -44,7 +44,7 @@ class RotationAdapter(nn.Module):
         rows, columns = torch.tril_indices(size, size, -1, device=entries.device)
         lower = entries.new_zeros(self.groups, self.blocks, size * size)
         lower = lower.scatter(-1, (rows * size + columns).expand_as(entries), entries)
-        return exp(lower.unflatten(-1, (size, size)), False, setting.name)
+        return exp(torch.unflatten(lower, -1, (size, size)), False, setting.name)
 
     def forward(self, weight: Tensor) -> Tensor:
         inputs_last = working(whole(weight)).movedim(1, -1)

@@ -37,7 +37,8 @@ def _doubled(X: Tensor) -> Tensor:
 
 def _slab(X: Tensor) -> Tensor:
     """The generator in the form that `thin` takes."""
-    top, below = X.tensor_split([X.shape[-1]], -2)
+    n, k = X.shape[-2:]
+    top, below = X.split([k, n - k], -2)
     return torch.cat([2 * top.tril(), below], -2)
 
 

@@ -51,7 +51,7 @@ class OrthogonalKernel(nn.Module):
     def forward(self, *generators: Tensor) -> Tensor:
         parts = [part(working(whole(X))) for part, X in zip(self.parts, generators, strict=True)]
         kernel = parts[-1] if self.strided else parts[0][:, -1, : self.outputs]
-        kernel = kernel.unflatten(-1, (*self.patch_size, self.channels))
+        kernel = torch.unflatten(kernel, -1, (*self.patch_size, self.channels))
         if self.axes:
             spans = parts[0][:, : len(self.axes), :, : self.channels // 2]
             for axis, P in zip(self.axes, product(spans, spans.mH).unbind(1), strict=True):
