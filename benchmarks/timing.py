@@ -67,7 +67,8 @@ def race(
     runs: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 5, burst: float = 0.02
 ) -> dict[str, float]:
     """The median time of each run. They take turns of `burst` seconds, to share the noise."""
-    first = {name: min(_seconds(run, 1), _seconds(run, 1)) for name, run in runs.items()}
+    first = {name: _seconds(run, 1) for name, run in runs.items()}  # which warms each up
+    first = {name: t if t > burst else _seconds(runs[name], 1) for name, t in first.items()}
     times: dict[str, list[float]] = {name: [] for name in runs}
     end, done = time.perf_counter() + seconds, 0
     while done < rounds or time.perf_counter() < end:

@@ -84,7 +84,7 @@ def test_built_on_the_meta_device(default_device, kind):
         source.load_state_dict(layer.state_dict())
 
 
-SHAPES = [(1, 1), (5, 5), (6, 4), (9, 2), (2, 9), (7, 1), (2, 3, 3), (2, 1, 8, 3)]
+SHAPES = [(1, 1), (5, 5), (6, 4), (9, 2), (2, 9), (7, 1), (2, 3, 3), (2, 1, 8, 3), (2, 3, 5, 1)]
 
 
 def holder_of(W):

@@ -10,6 +10,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_skewexp import _private
+from torch_skewexp._backends import cpu
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -80,6 +81,11 @@ def test_lazy_views_work_again_beneath_a_mode():
     with Probe():
         z.sin()
     assert seen == [-1j, -1]
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="exported from 2.10 on")
+def test_pytorchs_threads_are_found():
+    assert cpu.Cpu().parallel_for
 
 
 def test_a_marked_function_runs_once_while_tracing():

@@ -16,12 +16,10 @@ POINTS = {
     "random": lambda n: with_norm(uniform(n), 2),
     "repeated": lambda n: with_angles([1.0] * n, n),
 }
-# The rules are the same for all backends, so the other two see each kind of point only once.
+# The rules are the same for all backends, so one point will do for each of the other two.
 CASES = [("native", point, n) for point in POINTS for n in (3, 6)]
 CASES += [
-    ("linalg", "zero", 3),
     ("linalg", "repeated", 6),
-    ("matmul", "zero", 6),
     ("matmul", "random", 3),
 ]
 

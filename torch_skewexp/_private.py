@@ -1,4 +1,4 @@
-"""Every private name of PyTorch that the package uses. tests/test_private.py guards each one."""
+"""Every private name of PyTorch that the package uses. The tests guard each one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+EXTENSION = torch._C.__file__  # the library through which PyTorch's C symbols are found
+LOAD_STATE, CONVERT = "_load_from_state_dict", "_apply"  # the methods behind loading and .to()
 
 _ORDINARY = (Tensor, nn.Parameter)
 _transforms_active = torch._C._are_functorch_transforms_active

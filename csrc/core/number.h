@@ -21,7 +21,11 @@
 #define SKEWEXP_SHARED __host__ __device__
 #define SKEWEXP_UNROLL _Pragma("unroll")
 #else
+#ifdef __OPTIMIZE__
 #define SKEWEXP_INLINE inline __attribute__((always_inline))
+#else
+#define SKEWEXP_INLINE inline  // forcing it would only make the sanitizers slow to build
+#endif
 #define SKEWEXP_FUNCTION
 #define SKEWEXP_SHARED
 #define SKEWEXP_UNROLL _Pragma("GCC unroll 32")

@@ -34,7 +34,8 @@ template <class T> struct Fit {
         series[k - 2] -= term;
       }
     }
-    for (int m = 0; m <= 2 * p; ++m) (m % 2 ? even : odd)[(m + 1) / 2] = T(series[m] / (m + 1));
+    for (int k = 0; k <= p; ++k) odd[k] = T(series[2 * k] / (2 * k + 1));
+    for (int k = 1; k <= p; ++k) even[k] = T(series[2 * k - 1] / (2 * k));
   }
 };
 

@@ -33,7 +33,7 @@ def _left(M: Tensor) -> tuple[Tensor, Tensor]:
 def _blocks(first: Tensor, below: Tensor, beside: Tensor | None = None) -> Tensor:
     zero = torch.zeros_like(first)
     top = torch.cat([first, zero if beside is None else beside], -1)
-    return torch.cat([top, torch.cat([below, zero], -1)], -2)
+    return torch.cat([top, torch.cat([below, zero], -1)], -2).contiguous()  # never channels_last
 
 
 def reduced_generator(X: Tensor) -> tuple[Tensor, Tensor]:

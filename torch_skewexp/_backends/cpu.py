@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _private
 from . import library
 from .native import ADAPTIVE_MIN_N, Native
 
@@ -17,7 +18,6 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
 # Large float64 matrices meet the contract only with x86's 80-bit numbers: see blocked_schur.h.
 X86 = platform.machine().lower() in ("x86_64", "amd64")
-
 
 LANES_MAX_N = ADAPTIVE_MIN_N - 1
 # For each task: the n at which one group of full lanes takes as long as its matrices do one by one,
@@ -43,7 +43,7 @@ def method_for(task: str, batch: int, n: int, lanes: int, threads: int) -> int:
 def _parallel_for() -> int | None:
     """The address of PyTorch's own parallel loop, which it exports from 2.10 on."""
     try:
-        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+        function = ctypes.CDLL(_private.EXTENSION).torch_parallel_for
     except (OSError, AttributeError):
         return None
     return ctypes.cast(function, ctypes.c_void_p).value

@@ -128,5 +128,5 @@ def orthogonal(
     screen_checkpoints(module)
     if isinstance(module, nn.RNNBase):
         override(module, "forward", _once)
-        override(module, "_apply", _once)
+        override(module, _private.CONVERT, _once)
     return module
