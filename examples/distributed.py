@@ -41,6 +41,7 @@ def main() -> None:
         logits = model(test_x)
     accuracy = (logits.argmax(1) == test_y).float().mean()
     print(f"rank {rank}: test accuracy {accuracy:.1%}, sum of logits {logits.sum():.4f}")
+    dist.barrier()  # no rank may leave while another still talks to it
     dist.destroy_process_group()
 
 

@@ -127,7 +127,9 @@ def worker(rank, engine, folder):
         assert defect(model.thin.weight) < 1e-13
         with pytest.raises(ValueError, match="before fully_shard"):
             se.orthogonal(model.rnn, "weight_ih_l0")
+    dist.barrier()
     dist.destroy_process_group()
+    os._exit(0)  # every check has passed; skip the shutdown, which gloo's threads can abort
 
 
 @pytest.mark.parametrize("engine", ["ddp", "fsdp"])
