@@ -13,7 +13,6 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from .._autograd.series import product
 from ._chart import Chart, working
@@ -33,7 +32,8 @@ class OrthogonalKernel(nn.Module):
         self.channels = self.inputs if strided else max(self.inputs, self.outputs)
         self.patch_size = tuple(map(min, conv.kernel_size, conv.stride))
         sizes = zip(conv.kernel_size, self.patch_size, strict=True)
-        self.axes = [axis for axis, (k, p) in enumerate(sizes) for _ in range(k - p)]
+        # While it grows, the kernel has the shape (groups, outputs, *taps, channels).
+        self.axes = [axis for axis, (k, p) in enumerate(sizes, 2) for _ in range(k - p)]
         # One rotation for each projector, and with no stride a last one to mix the channels.
         count = len(self.axes) + (not strided)
         shapes: list[tuple[int, ...]] = [(groups, count, self.channels, self.channels)] * (
@@ -56,8 +56,9 @@ class OrthogonalKernel(nn.Module):
             spans = parts[0][:, : len(self.axes), :, : self.channels // 2]
             for axis, P in zip(self.axes, product(spans, spans.mH).unbind(1), strict=True):
                 kept = product(kernel.flatten(1, -2), P).view(kernel.shape)
-                later = (0, 0) * (len(self.patch_size) - axis)
-                kernel = pad(kept, (*later, 0, 1)) + pad(kernel - kept, (*later, 1, 0))
+                # Not `pad`, whose backward PyTorch 2.6 compiles with the wrong strides.
+                gap = torch.zeros_like(kept.narrow(axis, 0, 1))
+                kernel = torch.cat([kept, gap], axis) + torch.cat([gap, kernel - kept], axis)
         kernel = kernel[..., : self.inputs].movedim(-1, 2).flatten(0, 1)
         return kernel.to(generators[0].dtype).contiguous()
 
