@@ -11,7 +11,6 @@ from torch.nn.utils import parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_skewexp as se
-from torch_skewexp._autograd import operator
 
 
 @pytest.fixture(autouse=True)
@@ -121,6 +120,46 @@ def test_export_with_a_backward(default_device, strict, kind):
     close(outcome(exported, x[:3]), outcome(model, x[:3]), 1e-11)
 
 
+def test_transforms_of_an_exported_module(default_device):
+    model, A, X = Mixed().double(), uniform(2, 6), uniform(2, 6)
+    exported = torch.export.export(model, (A,)).module()
+
+    def second_order(f):
+        return func.vmap(lambda A: func.jvp(func.grad(lambda A: f(A).sin().sum()), (A,), (X,)))
+
+    both = torch.stack([A, X])
+    close(second_order(exported)(both), second_order(model)(both), 1e-13)
+
+
+def test_functionalize_and_compiled_autograd(default_device):
+    A, G = uniform(5), uniform(5)
+    close(func.functionalize(se.expm)(A), daleckii_krein(A), 1e-14)
+    loss = (se.expm(leaf := A.clone().requires_grad_()) * G).sum()
+    with torch._dynamo.config.patch(compiled_autograd=True):
+        torch.compile(lambda: loss.backward(), backend="aot_eager")()
+    close(leaf.grad, skew(daleckii_krein(-A, G)), 1e-14)
+
+
+def test_a_compiled_recurrent_layer(default_device):
+    rnn = se.orthogonal(nn.GRU(2, 3, dtype=torch.float64), "weight_hh_l0")
+    x, parameters = torch.randn(4, 2, dtype=torch.float64), [*rnn.parameters()]
+    compiled = torch.compile(rnn, backend="aot_eager")
+    close(*(torch.autograd.grad(f(x)[0].sin().sum(), parameters) for f in (compiled, rnn)), 1e-13)
+
+
+@torch.fx.wrap
+def rotation(A):
+    return se.expm(A)
+
+
+def test_symbolic_trace():
+    with pytest.raises(TypeError, match=r"torch\.fx\.wrap"):
+        torch.fx.symbolic_trace(lambda A: se.expm(A))
+    A, model, x = uniform(5), network(), torch.randn(3, 2, 6, dtype=torch.float64)
+    close(torch.fx.symbolic_trace(lambda A: rotation(A))(A), daleckii_krein(A), 1e-14)
+    close(outcome(torch.fx.symbolic_trace(model), x), outcome(model, x), 0)
+
+
 def test_a_plain_import_is_enough(tmp_path):
     layer, x = se.orthogonal(nn.Linear(7, 2)), torch.randn(3, 7)
     torch.export.save(torch.export.export(layer, (x,)), tmp_path / "layer.pt2")
@@ -152,7 +191,7 @@ def test_opcheck_on_every_operator(default_device):
     with Recorder() as recorder:
         outcome(Everything(), 0.2 * uniform(2, 6))
         outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
-    assert recorder.calls.keys() == operator._FUNCTIONS.keys()
+    assert recorder.calls.keys() == set(torch.ops.torch_skewexp)
     samples = list(recorder.calls.items())
     for A in (
         uniform(2, 3),

@@ -34,39 +34,46 @@ def test_every_observer_is_noticed():
     assert seen[2:] == [False] * 8
 
 
-class Cube(torch.autograd.Function):
-    @staticmethod
-    def forward(x):
-        return x**3
+@pytest.fixture(scope="module")
+def cube():
+    """An operator whose kernel no transform can see into."""
 
-    @staticmethod
-    def setup_context(ctx, inputs, output):
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
+    def forward(ctx, x, next_level):
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+        with next_level:
+            return torch.ops.guarded.cube(x)
 
-    @staticmethod
     def backward(ctx, gradient):
-        return 3 * ctx.saved_tensors[0] ** 2 * gradient
+        return 3 * ctx.saved_tensors[0] ** 2 * gradient, None, None  # one None too many
 
-    @staticmethod
-    def jvp(ctx, tangent):
+    def jvp(ctx, tangent, _):
         with _private.primals(ctx.saved_tensors) as (x,):
             return 3 * x**2 * tangent
 
-
-def test_forward_mode_nests():
-    x, one = torch.tensor(2.0), torch.tensor(1.0)
-    assert func.jvp(lambda x: func.jvp(Cube.apply, (x,), (one,))[1], (x,), (one,))[1] == 12
-
-
-def test_bare_apply_records_the_graph():
-    x = torch.tensor(2.0, requires_grad=True)
-    assert torch.autograd.grad(_private.bare_apply(Cube)(x), x)[0] == 12
+    node = _private.node("Cube", forward=forward, backward=backward, jvp=jvp)
+    library = torch.library.Library("guarded", "DEF")
+    library.define("cube(Tensor x) -> Tensor")
+    library.impl("cube", lambda x: torch.tensor(x.item() ** 3), "CPU")
+    library.impl("cube", _private.autograd_kernel(node), "Autograd")
+    yield torch.ops.guarded.cube
 
 
-def test_below_autograd_records_nothing():
-    with _private.below_autograd():
-        assert not (2 * torch.ones(1, requires_grad=True)).requires_grad
+def forward_derivative(f):
+    return lambda x: func.jvp(f, (x,), (torch.ones_like(x),))[1]
+
+
+@pytest.mark.parametrize("outer", [func.grad, forward_derivative])
+@pytest.mark.parametrize("inner", [func.grad, forward_derivative])
+def test_each_level_records_its_own_node(cube, outer, inner):
+    x = torch.tensor(5.0)
+    assert outer(inner(cube))(x) == 30
+    assert outer(inner(lambda x: x * cube(x)))(x) == 300  # the outer level must see cube itself
+
+
+def test_no_grad_reaches_every_level(cube):
+    frozen = torch.no_grad()(cube)
+    assert func.grad(func.grad(lambda x: x * frozen(x)))(torch.tensor(5.0)) == 0
 
 
 def test_lazy_views_work_again_beneath_a_mode():
@@ -86,18 +93,6 @@ def test_lazy_views_work_again_beneath_a_mode():
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="exported from 2.10 on")
 def test_pytorchs_threads_are_found():
     assert cpu.Cpu().parallel_for
-
-
-def test_a_marked_function_runs_once_while_tracing():
-    calls = []
-
-    @_private.run_while_tracing
-    def once():
-        calls.append(1)
-        return 2
-
-    compiled = torch.compile(lambda x: x * once(), fullgraph=True, backend="eager")
-    assert compiled(torch.ones(1)) == compiled(torch.ones(1)) == 2 and calls == [1]
 
 
 def test_flat_weights_are_what_keeps_a_graph():

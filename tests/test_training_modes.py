@@ -45,6 +45,19 @@ def test_autocast_changes_nothing_inside(device):
         assert defect(layers[-1].weight) < 1e-6
 
 
+def test_half_and_single_precision_mix_only_under_autocast(default_device):
+    A, X = 0.2 * uniform(5).float(), uniform(5).bfloat16()
+    Q = se.expm(A).half()
+    with torch.autocast(default_device.type):
+        found = se.dexp(A, X), se.schur(A).dexp_inv(X), se.logm(Q, near=A)
+        with pytest.raises(TypeError, match="dtype"):
+            se.dexp(A, X.double())
+    singles = se.dexp(A, X.float()), se.schur(A).dexp_inv(X.float()), se.logm(Q.float(), near=A)
+    close(found, (*singles[:2], singles[2].half()), 0)
+    with pytest.raises(TypeError, match="dtype"):
+        se.dexp(A, X)
+
+
 def test_gradient_scaling_skips_an_overflow_and_then_steps(default_device):
     layer, x = se.orthogonal(nn.Linear(8, 8)), torch.randn(4, 8)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)

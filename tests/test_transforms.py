@@ -252,6 +252,19 @@ def test_per_sample_gradients_and_ensembles(default_device, kind):
             close(found[name][2], gradient, 1e-12)
 
 
+def test_per_sample_gradients_of_a_recurrent_layer(default_device):
+    rnn = LAYERS["recurrent"]().double()
+    x, hidden = torch.randn(5, 4, 2, dtype=F64), torch.zeros(5, 1, 3, dtype=F64)
+
+    def loss(parameters, x, hidden):
+        return func.functional_call(rnn, parameters, (x, hidden))[0].sin().sum()
+
+    parameters = dict(rnn.named_parameters())
+    found = func.vmap(func.grad(loss), (None, 0, 0))(parameters, x, hidden)
+    expected = torch.autograd.grad(rnn(x[2])[0].sin().sum(), [*parameters.values()])
+    close(tuple(gradient[2] for gradient in found.values()), expected, 1e-12)
+
+
 def test_vmap_is_one_call_and_first_derivatives_use_no_polynomial(monkeypatch):
     shapes, exp = [], _backends.CPU.exp
     monkeypatch.setattr(

@@ -12,6 +12,11 @@ HALF = (torch.float16, torch.bfloat16)
 def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
     """M as a batch of square matrices in the dtype that it is computed in."""
     if not isinstance(M, Tensor):
+        if isinstance(M, torch.fx.Proxy):
+            raise TypeError(
+                "torch.fx.symbolic_trace is not supported inside torch_skewexp: make this call in "
+                "a function decorated with torch.fx.wrap"
+            )
         raise TypeError(f"{name} must be a tensor, not {type(M).__name__}: use torch.as_tensor")
     shape = M.shape
     if len(shape) < 2 or shape[-1] != shape[-2]:
@@ -28,10 +33,16 @@ def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
     raise TypeError(f"{name} has dtype {M.dtype}, and must be {kinds}: convert it with .to()")
 
 
+def _mixed_by_autocast(M: Tensor, like: Tensor) -> bool:
+    """Under autocast the user does not choose which results are half and which single."""
+    mixed = M.dtype in (*HALF, torch.float32) and like.dtype == torch.float32
+    return mixed and not M.is_meta and torch.is_autocast_enabled(M.device.type)
+
+
 def companion(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
     """As `square`, for an argument that must go with matrices `like`, first given in `dtype`."""
     ready = square(M, name)
-    if M.dtype != dtype:
+    if M.dtype != dtype and not _mixed_by_autocast(M, like):
         raise TypeError(f"{name} has dtype {M.dtype}, not {dtype}: convert it with .to({dtype})")
     if M.device != like.device:
         raise ValueError(f"{name} is on {M.device}, not {like.device}: move it with .to()")

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
-
-F = TypeVar("F", bound=Callable[..., Any])
+from torch.autograd.function import Function, _SingleLevelFunction
 
 EXTENSION = torch._C.__file__  # the library through which PyTorch's C symbols are found
 LOAD_STATE, CONVERT = "_load_from_state_dict", "_apply"  # the methods behind loading and .to()
@@ -34,14 +34,36 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
     return True
 
 
-def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
-    """`function.apply` without the Python wrapper that serves torch.func."""
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
+def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
+    """The `apply` of an autograd.Function that has these methods, and leaves torch.func alone."""
+    methods["_compiled_autograd_key"] = Function._compiled_autograd_key
+    body = {key: staticmethod(method) for key, method in methods.items()}
+    return type(name, (_SingleLevelFunction,), body).apply  # type: ignore[attr-defined]
 
 
-def below_autograd() -> Any:
-    """A context in which operators skip their Autograd kernel."""
-    return torch._C._AutoDispatchBelowAutograd()
+def autograd_kernel(apply: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets the dispatcher call a node once for each level of torch.func, as it does a built-in's.
+
+    The node's forward gets one more argument: a context in which to call the operator again. That
+    call skips this level, and gives the outer ones back the modes which the node has turned off.
+    """
+
+    def kernel(*args: Any) -> Any:
+        modes = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+        with enable_single_level_autograd_function():
+            return apply(*args, _next_level(*modes))
+
+    return kernel
+
+
+@contextmanager
+def _next_level(backward: bool, forward: bool) -> Iterator[None]:
+    with (
+        torch.set_grad_enabled(backward),
+        forward_ad._set_fwd_grad_enabled(forward),
+        torch._C._AutoDispatchBelowAutograd(),
+    ):
+        yield
 
 
 def lazy_conjugation() -> Any:
@@ -63,12 +85,6 @@ def primals(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     """
     with forward_ad._set_fwd_grad_enabled(True):
         yield [forward_ad.unpack_dual(tensor, level=0).primal for tensor in saved]
-
-
-def run_while_tracing(function: F) -> F:
-    """Has Dynamo call `function` instead of tracing it, without importing Dynamo."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 def detach_flat_weights(module: nn.RNNBase) -> None:

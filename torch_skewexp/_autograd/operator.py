@@ -13,7 +13,6 @@ Gradients = Sequence[Tensor | None]
 
 _LIBRARY = torch.library.Library("torch_skewexp", "DEF")
 _SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", str: "str"}
-_FUNCTIONS: dict[str, type[torch.autograd.Function]] = {}
 
 
 class Rule:
@@ -50,32 +49,21 @@ def _dense(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.contiguous().resolve_neg() for tensor in tensors]
 
 
-def _traced(name: str, *args: Any) -> Any:
-    return _FUNCTIONS[name].apply(*args)
-
-
-@_private.run_while_tracing
-def _admit_to_dynamo() -> bool:
-    """Dynamo drops or refuses the jvp of a Function that it traces. Importing it takes a second."""
-    torch.compiler.allow_in_graph(_traced)
-    return True
-
-
 def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     """Registers torch_skewexp::name, and returns the function that calls it.
 
     That function takes the shortest way that nobody can tell from the longest: the kernel itself,
-    a bare autograd.Function, or the full Function over the registered operator.
+    an autograd node over the kernel, or the registered operator.
     """
     parameters = inspect.signature(rule.kernel).parameters.values()
     count = sum(parameter.annotation is Tensor for parameter in parameters)
-    unused = (None,) * (len(parameters) - count)
+    unused = (None,) * (len(parameters) + 1 - count)  # autograd ignores a None too many
     single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
     alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
 
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
         if cotangent is None:
-            return (None,) * len(parameters)
+            return (None,) * count + unused
         return (
             *rule.vjp(cotangent, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options),
             *unused,
@@ -94,18 +82,18 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
             results = [M.resolve_conj() for M in _dense((results,) if single else results)]
         return results[0] if single else tuple(results)
 
-    def forward(*args: Any) -> Any:
-        with _private.below_autograd():
-            return registered(*args)
-
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        results, ctx.options = (output,) if single else output, inputs[count:]
-        saved = keep(inputs[:count], results)
-        ctx.dtypes = [tensor.dtype for tensor in inputs[:count]]
+    def forward(ctx: Any, *args: Any) -> Any:
+        tensors, ctx.options, next_level = args[:count], args[count:-1], args[-1]
+        with next_level:
+            output = registered(*tensors, *ctx.options)
+        results = (output,) if single else output
+        saved = keep(tensors, results)
+        ctx.dtypes = [tensor.dtype for tensor in tensors]
         ctx.mark_non_differentiable(*results[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
+        return output
 
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
         with _private.primals(ctx.saved_tensors) as saved:
@@ -121,33 +109,28 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
             for tensor, dim in zip(args[:count], in_dims, strict=False)
         ]
-        return _traced(name, *tensors, *args[count:]), 0 if single else (0,) * rule.results
+        return registered(*tensors, *args[count:]), 0 if single else (0,) * rule.results
 
-    def function(*methods: Callable[..., Any], **renamed: Callable[..., Any]) -> Any:
-        members = {method.__name__: method for method in methods} | renamed
-        body = {key: staticmethod(method) for key, method in members.items()}
-        return type(rule.__name__, (torch.autograd.Function,), body)
-
-    bare = _private.bare_apply(function(backward, forward=bare_forward))
-    _FUNCTIONS[name] = function(forward, setup_context, backward, jvp, vmap)
+    bare = _private.node(rule.__name__, forward=bare_forward, backward=backward)
+    full = _private.node(rule.__name__, forward=forward, backward=backward, jvp=jvp)
 
     arguments = ", ".join(f"{_SCHEMA_TYPES[p.annotation]} {p.name}" for p in parameters)
     _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})")
     _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
-    _LIBRARY.impl(name, _FUNCTIONS[name].apply, "Autograd")  # torch.export keeps only the operator
+    _LIBRARY.impl(name, _private.autograd_kernel(full), "Autograd")
     torch.library.register_fake(f"torch_skewexp::{name}", rule.fake, lib=_LIBRARY)
+    torch.library.register_vmap(f"torch_skewexp::{name}", vmap, lib=_LIBRARY)
     registered = getattr(torch.ops.torch_skewexp, name).default
 
     def call(*args: Any) -> Tensor:
-        if torch.compiler.is_dynamo_compiling():
-            _admit_to_dynamo()
-        elif _private.unobserved(tensors := args[:count]):
+        tensors = args[:count]
+        if not torch.compiler.is_dynamo_compiling() and _private.unobserved(tensors):
             if torch.is_grad_enabled():
                 for tensor in tensors:
                     if tensor.requires_grad:
                         return bare(*args)
             return alone(*_dense(tensors), *args[count:])
-        results = _traced(name, *args)
+        results = registered(*args)
         return results if single else results[0]
 
     return call
