@@ -4,6 +4,7 @@ torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py [--f
 """
 
 import argparse
+import os
 
 import images
 import torch
@@ -40,9 +41,13 @@ def main() -> None:
     with torch.no_grad():
         logits = model(test_x)
     accuracy = (logits.argmax(1) == test_y).float().mean()
-    print(f"rank {rank}: test accuracy {accuracy:.1%}, sum of logits {logits.sum():.4f}")
+    print(
+        f"rank {rank}: test accuracy {accuracy:.1%}, sum of logits {logits.sum():.4f}", flush=True
+    )
     dist.barrier()  # no rank may leave while another still talks to it
     dist.destroy_process_group()
+    if arguments.fsdp:  # gloo's threads outlive the group, and can abort the interpreter's shutdown
+        os._exit(0)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """DistributedDataParallel and FSDP2, in two gloo processes that start from different seeds."""
 
+import inspect
 import os
 from datetime import timedelta
+from functools import partial
 
 import pytest
 import torch
@@ -17,6 +19,8 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_skewexp as se
@@ -42,8 +46,8 @@ def data(part):
     return torch.arange(8 * 12, dtype=torch.float64).square().sin().view(8, 2, 6)[part]
 
 
-def adam(model):
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.03, eps=1e-4)
+def adam(model, kind=torch.optim.Adam):
+    optimizer = kind(model.parameters(), lr=0.03, eps=1e-4)
     se.auto_rebase(model, optimizer, margin=MARGIN)
     return optimizer
 
@@ -67,11 +71,11 @@ def sharded(model):
     return fully_shard(model, mesh=mesh)
 
 
-def matches_one_process(wrap, rank):
+def matches_one_process(wrap, rank, kind=torch.optim.Adam):
     model, x = wrap(Model()), data(slice(rank, None, 2))
     start, alone = whole_state(model), Model()
     alone.load_state_dict(start)
-    optimizer = adam(model)
+    optimizer = adam(model, kind)
     train(model, optimizer, x, 10)
     train(alone, adam(alone), data(slice(None)), 10)
     close(whole_state(model), alone.state_dict(), 1e-9)
@@ -110,30 +114,49 @@ def resumes(wrap, model, optimizer, x, folder):
     close(whole_state(other), whole_state(model), 1e-12)
 
 
-def worker(rank, engine, folder):
+def with_ddp(rank, folder):
+    wrap = DistributedDataParallel
+    resumes(wrap, *matches_one_process(wrap, rank), folder)
+    matches_one_process(
+        wrap, rank, partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.Adam)
+    )
+    if "forward_sync_buffers" in inspect.signature(wrap).parameters:
+        matches_one_process(partial(wrap, forward_sync_buffers=False), rank)
+
+
+def with_fsdp(rank, folder):
+    resumes(sharded, *matches_one_process(sharded, rank), folder)
+    model, Q = sharded(Model()), daleckii_krein(uniform(12))
+    model.square.weight = Q
+    dist.broadcast(Q := Q.contiguous(), 0)
+    close(model.square.weight, Q, 1e-13)
+    assert defect(model.thin.weight) < 1e-13
+    with pytest.raises(ValueError, match="before fully_shard"):
+        se.orthogonal(model.rnn, "weight_ih_l0")
+    with pytest.raises(NotImplementedError, match="sharding strategy"):
+        se.expm(distribute_tensor(uniform(2, 3), init_device_mesh("cpu", (2,)), [Shard(0)]))
+
+    replicas = init_device_mesh("cpu", (2, 1), mesh_dim_names=("replicate", "shard"))
+    own = fully_shard(Model(), mesh=replicas).square.weight.detach()
+    dist.broadcast(first := own.clone(), 0)
+    close(own, first, 0)
+
+
+def worker(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
     store = f"file://{folder}/store"
     dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(rank)
-    wrap = {"ddp": DistributedDataParallel, "fsdp": sharded}[engine]
-    resumes(wrap, *matches_one_process(wrap, rank), folder / "saved")
-    if engine == "fsdp":
-        model, Q = sharded(Model()), daleckii_krein(uniform(12))
-        model.square.weight = Q
-        dist.broadcast(Q := Q.contiguous(), 0)
-        close(model.square.weight, Q, 1e-13)
-        assert defect(model.thin.weight) < 1e-13
-        with pytest.raises(ValueError, match="before fully_shard"):
-            se.orthogonal(model.rnn, "weight_ih_l0")
+    if not hasattr(torch.cpu.Stream, "record_event"):  # FSDP2 needs these, and PyTorch 2.6 has none
+        torch.cpu.Stream.record_event = torch.cpu.Stream.wait_event = lambda *_: None
+    with_ddp(rank, folder / "ddp")
+    with_fsdp(rank, folder / "fsdp")
     dist.barrier()
     dist.destroy_process_group()
-    os._exit(0)  # every check has passed; skip the shutdown, which gloo's threads can abort
+    os._exit(0)  # a device mesh keeps gloo's threads alive, and they can abort the shutdown
 
 
-@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
-def test_two_ranks(engine, tmp_path):
-    if engine == "fsdp" and not hasattr(torch.cpu.Stream, "record_event"):
-        pytest.skip("this PyTorch cannot run FSDP2 on the CPU")
-    torch.multiprocessing.spawn(worker, (engine, tmp_path), nprocs=2)
+def test_two_ranks(tmp_path):
+    torch.multiprocessing.spawn(worker, (tmp_path,), nprocs=2)

@@ -113,6 +113,7 @@ class Watch:
 
 
 def _forget(optimizer: optim.Optimizer, parameter: Tensor) -> None:
+    optimizer = getattr(optimizer, "optim", optimizer)  # where ZeroRedundancyOptimizer keeps state
     if isinstance(optimizer, optim.LBFGS):  # has one history for all parameters
         optimizer.state.clear()
     elif type(optimizer) in _START_AT_ZERO:
