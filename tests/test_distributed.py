@@ -2,8 +2,12 @@
 
 import inspect
 import os
+import re
+import subprocess
+import sys
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -26,6 +30,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_skewexp as se
 
 MARGIN = 3.05
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 class Model(nn.Module):
@@ -143,7 +148,7 @@ def with_fsdp(rank, folder):
 
 
 def worker(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+    os.environ.update(LOOPBACK)
     store = f"file://{folder}/store"
     dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
     torch.set_num_threads(1)
@@ -160,3 +165,16 @@ def worker(rank, folder):
 
 def test_two_ranks(tmp_path):
     torch.multiprocessing.spawn(worker, (tmp_path,), nprocs=2)
+
+
+def test_the_example_under_torchrun(tmp_path):
+    torchrun = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    example = Path(__file__).parent.parent / "examples" / "distributed.py"
+    printed = subprocess.check_output(
+        [sys.executable, *torchrun.split(), example],
+        cwd=tmp_path,
+        env=os.environ | LOOPBACK,
+        text=True,
+    )
+    first, second = re.findall(r"accuracy ([\d.]+)%, sum of logits (-?\d+\.\d{4})", printed)
+    assert first == second and float(first[0]) > 80
