@@ -52,12 +52,12 @@ def outcome(model, x):
 
 
 class Mixed(nn.Module):
-    def __init__(self):
+    def __init__(self, outputs=2):
         super().__init__()
-        self.square, self.thin = se.orthogonal(nn.Linear(6, 6)), se.orthogonal(nn.Linear(6, 2))
+        self.layers = nn.Sequential(*(se.orthogonal(nn.Linear(6, k)) for k in (6, outputs)))
 
     def forward(self, A):
-        return self.thin(self.square(se.expm(A)))
+        return self.layers(se.expm(A))
 
 
 # Inductor spends seconds on each small kernel. All that is ours happens before it, in AOTAutograd.
@@ -131,13 +131,26 @@ def test_transforms_of_an_exported_module(default_device):
     close(second_order(exported)(both), second_order(model)(both), 1e-13)
 
 
-def test_functionalize_and_compiled_autograd(default_device):
-    A, G = uniform(5), uniform(5)
-    close(func.functionalize(se.expm)(A), daleckii_krein(A), 1e-14)
-    loss = (se.expm(leaf := A.clone().requires_grad_()) * G).sum()
+def test_functionalize(default_device):
+    model, A = Mixed().double(), uniform(2, 6)
+    gradient = func.functionalize(func.grad(lambda A: model(A).cos().sum()))(A)
+    close(gradient, outcome(model, A)[1], 1e-13)
+
+
+def raises_before(version, value, reason):
+    """A parameter for one of the limits that the manual states for older releases."""
+    old = torch.__version__ < version
+    marks = pytest.mark.xfail(old, reason=reason, raises=RuntimeError, strict=True)
+    return pytest.param(value, marks=marks)
+
+
+@pytest.mark.parametrize("outputs", [6, raises_before("2.7", 2, "at solve_triangular")])
+def test_compiled_autograd(default_device, outputs):
+    model, A = Mixed(outputs).double(), uniform(2, 6).requires_grad_()
+    loss = model(A).cos().sum()
     with torch._dynamo.config.patch(compiled_autograd=True):
         torch.compile(lambda: loss.backward(), backend="aot_eager")()
-    close(leaf.grad, skew(daleckii_krein(-A, G)), 1e-14)
+    close(A.grad, outcome(model, A)[1], 1e-13)
 
 
 def test_a_compiled_recurrent_layer(default_device):
@@ -145,6 +158,18 @@ def test_a_compiled_recurrent_layer(default_device):
     x, parameters = torch.randn(4, 2, dtype=torch.float64), [*rnn.parameters()]
     compiled = torch.compile(rnn, backend="aot_eager")
     close(*(torch.autograd.grad(f(x)[0].sin().sum(), parameters) for f in (compiled, rnn)), 1e-13)
+
+
+@pytest.mark.parametrize("merge", [True, raises_before("2.10", False, "at parametrize.cached")])
+def test_an_exported_recurrent_layer(default_device, merge):
+    rnn = se.orthogonal(nn.GRU(2, 3, dtype=torch.float64), "weight_hh_l0")
+    x = torch.randn(4, 2, dtype=torch.float64)
+    exported = torch.export.export(merged(rnn) if merge else rnn, (x,), strict=True).module()
+    gradients = [
+        torch.autograd.grad(f(x)[0].sin().sum(), [p for _, p in sorted(f.named_parameters())])
+        for f in (exported, rnn)
+    ]
+    close(*gradients, 1e-13)
 
 
 @torch.fx.wrap
@@ -248,6 +273,10 @@ def test_torchscript_and_onnx_after_merging(tmp_path):
     expected = model(x).detach()
     with pytest.raises((RuntimeError, torch.jit.frontend.NotSupportedError)):
         torch.jit.save(torch.jit.script(model[-1]), tmp_path / "refused.pt")
+    with pytest.raises((RuntimeError, torch.jit.frontend.NotSupportedError)):
+        torch.jit.script(Everything())
+    with pytest.raises(torch.onnx.OnnxExporterError, match="torch_skewexp"):
+        torch.onnx.export(Mixed().eval(), (uniform(6).float(),), dynamo=True, verbose=False)
     model = merged(model)
     close(torch.jit.script(model)(x), expected, 1e-6)
     proto = torch.onnx.export(
