@@ -38,7 +38,8 @@ class Schur:
 
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
-        if torch.as_tensor(t).is_complex():
+        # A number is not made a tensor here: export on PyTorch 2.8 and 2.9 fails at an unused one.
+        if not isinstance(t, (int, float)) and torch.as_tensor(t).is_complex():
             raise TypeError("t has a complex dtype, and must be real for t A to be skew")
         like = self._generator
         t = torch.as_tensor(t, dtype=like.dtype, device=like.device)[..., None, None]
