@@ -91,6 +91,9 @@ def test_arguments_that_do_not_go_together():
     for function in (se.schur, se.logm):
         with pytest.raises(TypeError, match="real"):
             function(A.cdouble())
+    for t in (1j, torch.tensor(1j)):
+        with pytest.raises(TypeError, match="must be real"):
+            se.schur(A).expm(t)
 
 
 def test_meta_tensors():
