@@ -29,22 +29,20 @@ def test_every_small_size_alone_and_in_a_ragged_batch(any_kernel, dtype):
 
 
 def test_large_sizes(any_kernel, dtype):
-    for n in (65, 128, 131, 193, 300):
+    for n in (65, 66, 97, 128, 131, 193, 299, 300):
         assert_contract(uniform(n).to(any_kernel, dtype))
     assert_contract(uniform(3, 130).to(any_kernel, dtype))
 
 
-@pytest.mark.parametrize("backend", ["native", "linalg"])
-def test_rounding_does_not_pile_up_over_many_sweeps(backend, dtype):
+def test_rounding_does_not_pile_up_over_many_sweeps(device, dtype):
     """Clusters that take many sweeps to split, at a norm that leaves the contract least room."""
     n = 500
     glued = tridiagonal(([1, 2, 1, 1e-2] * n)[: n - 1])
     clustered = with_angles([1 + 1e-4 * k / n for k in range(n)], n)
-    with se.use_backend(backend):
-        assert_contract(torch.stack([40 * glued, 4000 * clustered]).to(dtype))
+    assert_contract(torch.stack([40 * glued, 4000 * clustered, 100 * uniform(n)]).to(device, dtype))
 
 
-@pytest.mark.parametrize("n", [2, 3, 4, 7, 16, 66])
+@pytest.mark.parametrize("n", [2, 3, 4, 7, 16, 65, 66, 70])
 def test_norms(any_kernel, dtype, n):
     norms = [0, 1e-30, 1e-20, 1e-9, 1e-5, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 1, 1.9, 2.1, 4.2]
     norms = torch.tensor([*norms, math.pi, 30, 500, 1e4, 1e6, 1e12, 1e25], dtype=torch.float64)
@@ -68,7 +66,7 @@ def test_against_256_bits(device, dtype, n):
     assert_contract(A.to(device), G.to(device), (Q.T, adjoint))
 
 
-@pytest.mark.parametrize("n", [3, 4, 5, 8, 13, 32, 65])
+@pytest.mark.parametrize("n", [3, 4, 5, 8, 13, 32, 65, 67])
 def test_zero_graded_clustered_and_glued_spectra(any_kernel, dtype, n):
     assert_contract(spectra(n).to(any_kernel, dtype))
     assert_contract((40 * spectra(n)).to(any_kernel, dtype))

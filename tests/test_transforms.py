@@ -16,10 +16,12 @@ POINTS = {
     "random": lambda n: with_norm(uniform(n), 2),
     "repeated": lambda n: with_angles([1.0] * n, n),
 }
-# The rules are the same for all backends, so one point will do for each of the other two.
+# The rules are the same for all backends, so the other two see each kind of point only once.
 CASES = [("native", point, n) for point in POINTS for n in (3, 6)]
 CASES += [
+    ("linalg", "zero", 3),
     ("linalg", "repeated", 6),
+    ("matmul", "zero", 6),
     ("matmul", "random", 3),
 ]
 
