@@ -29,6 +29,22 @@ def test_released_checkpoints_open_whole(version, kind):
     close(output(layer, kind), saved["output"], 2e-5)
 
 
+def resumed(kind, state, optimizer_state):
+    """The weights after three more steps."""
+    layer = build(kind)
+    optimizer = train(layer, kind, 0)
+    layer.load_state_dict(state), optimizer.load_state_dict(copy.deepcopy(optimizer_state))
+    train(layer, kind, 3, optimizer)
+    return weights(layer)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("kind", KINDS)
+def test_released_checkpoints_resume(version, kind):
+    *states, expected = torch.load(FOLDER / f"format{version}" / f"{kind}.resume.pt")
+    close(resumed(kind, *states), expected, 1e-5)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_resuming_with_another_seed_takes_the_same_step(default_device, kind):
     layer, file = build(kind), io.BytesIO()
@@ -38,13 +54,11 @@ def test_resuming_with_another_seed_takes_the_same_step(default_device, kind):
     torch.save((layer.state_dict(), optimizer.state_dict()), file)
     torch.manual_seed(1)
     other = build(kind)
-    resumed = train(other, kind, 0)
-    for target, state in zip(
-        (other, resumed), torch.load(io.BytesIO(file.getvalue())), strict=True
-    ):
+    second = train(other, kind, 0)
+    for target, state in zip((other, second), torch.load(io.BytesIO(file.getvalue())), strict=True):
         target.load_state_dict(state)
     close(weights(other), weights(layer), 0)
-    train(layer, kind, 1, optimizer), train(other, kind, 1, resumed)
+    train(layer, kind, 1, optimizer), train(other, kind, 1, second)
     close(weights(other), weights(layer), 0)
 
 
@@ -120,3 +134,8 @@ if __name__ == "__main__":
             path.parent.mkdir(parents=True, exist_ok=True)
             found = {"weights": weights(layer), "output": output(layer, kind).detach()}
             torch.save({"state": layer.state_dict(), **found}, path)
+        if not (midway := path.with_suffix(".resume.pt")).exists():
+            layer.load_state_dict(torch.load(path)["state"])
+            optimizer = train(layer, kind, 3)
+            states = layer.state_dict(), optimizer.state_dict()
+            torch.save((*states, resumed(kind, *states)), midway)
