@@ -11,7 +11,7 @@ from timing import heading, race, random_skew, round_trip, row
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._backends import cpu
+from torch_skewexp._backends.native import cpu
 
 CELLS = [(65536, 3), (4096, 8), (256, 32), (64, 64), (1, 256), (1, 1024)]
 

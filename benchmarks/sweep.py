@@ -1,6 +1,6 @@
 """Looks for cliffs: `auto` against every path that we have, and against torch.matrix_exp.
 
-The table of methods in torch_skewexp/_backends/cpu.py is read off this output.
+The table of methods in torch_skewexp/_backends/native/cpu.py is read off this output.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from timing import heading, race, round_trip, row
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._backends import cpu, library
+from torch_skewexp._backends.native import cpu, library
 
 SIZES = [2, 3, 4, 5, 7, 8, 12, 16, 23, 32, 47, 64, 65, 128, 255, 512, 1025, 2048]
 

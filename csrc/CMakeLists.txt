@@ -33,7 +33,7 @@ foreach(name IN LISTS instruction_sets)
 endforeach()
 
 add_library(skewexp_cpu MODULE ${cpu_objects})
-install(TARGETS skewexp_cpu LIBRARY DESTINATION torch_skewexp/_backends)
+install(TARGETS skewexp_cpu LIBRARY DESTINATION torch_skewexp/_backends/native)
 
 # nvcc is run as a plain command, not enabled as a language, so that its failure need not be ours.
 find_program(NVCC nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH /usr/local/cuda PATH_SUFFIXES bin)
@@ -53,7 +53,7 @@ if(SKEWEXP_CUDA AND NVCC)
             -o ${cuda_library} ${cuda_ending}
     DEPENDS ${cuda_sources})
   add_custom_target(skewexp_cuda ALL DEPENDS ${cuda_library})
-  install(FILES ${cuda_library} DESTINATION torch_skewexp/_backends OPTIONAL)
+  install(FILES ${cuda_library} DESTINATION torch_skewexp/_backends/native OPTIONAL)
 endif()
 
 # For tests only. Build these by name.

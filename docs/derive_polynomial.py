@@ -1,4 +1,4 @@
-"""Derives the coefficients in torch_skewexp/_backends/polynomial.py, and prints them.
+"""Derives the coefficients in torch_skewexp/_math/polynomial.py, and prints them.
 
 The target is the Chebyshev series of exp on i[-2.2, 2.2], cut at degree 18, less its constant term.
 With L0 to L4 linear in (x, x^2, x^3, x^6), it is evaluated in five products as

@@ -7,7 +7,7 @@ import torch
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp.__main__ import devices
-from torch_skewexp._backends import cpu, cuda, library
+from torch_skewexp._backends.native import cpu, cuda, library
 
 if library.CPU is None:
     pytest.exit(library.MISSING, returncode=1)

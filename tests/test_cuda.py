@@ -9,7 +9,8 @@ from oracles import assert_contract, close, daleckii_krein, skew, spectra, unifo
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._backends import cuda, library
+from torch_skewexp._backends.native import cuda, library
+from torch_skewexp._backends.self_check import self_check
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 17, 32])
@@ -63,7 +64,7 @@ def test_the_built_library_loads_and_reports_errors():
     with pytest.raises(RuntimeError, match="plan is not valid"):
         kernels.exp(torch.zeros(33, 33), False)
     if not torch.cuda.is_available():
-        assert "did not launch" in cuda.self_check(kernels, torch.device("cpu"))
+        assert "did not launch" in self_check(kernels, torch.device("cpu"))
 
 
 def test_auto_picks_by_device_dtype_and_size(monkeypatch):

@@ -7,7 +7,9 @@ from oracles import assert_contract, uniform, value_and_gradient, with_norm
 from torch.overrides import TorchFunctionMode
 
 import torch_skewexp as se
-from torch_skewexp._backends import MATMUL, polynomial, precision
+from torch_skewexp._backends import MATMUL
+from torch_skewexp._math import polynomial
+from torch_skewexp._torch import precision
 
 
 class Calls(TorchFunctionMode):

@@ -11,7 +11,7 @@ from oracles import assert_contract, spectra, uniform, value_and_gradient
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._backends import cpu, library
+from torch_skewexp._backends.native import cpu, library
 
 SHAPES = [(5000, 3), (700, 8), (70, 33), (5, 70), (401,)]
 

@@ -1,4 +1,4 @@
-"""Each private name of PyTorch still does what torch_skewexp/_private.py takes it to do."""
+"""Each private name of PyTorch still does what torch_skewexp/_torch/private.py takes it to do."""
 
 import copy
 
@@ -9,8 +9,8 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_skewexp import _private
-from torch_skewexp._backends import cpu
+from torch_skewexp._backends.native import cpu
+from torch_skewexp._torch import private
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -18,7 +18,7 @@ def test_every_observer_is_noticed():
     seen, x = [], torch.ones(2)
 
     def probe(y):
-        seen.append(_private.unobserved([y]))
+        seen.append(private.unobserved([y]))
         return y.sum()
 
     probe(x), probe(nn.Parameter(x))
@@ -48,14 +48,14 @@ def cube():
         return 3 * ctx.saved_tensors[0] ** 2 * gradient, None, None  # one None too many
 
     def jvp(ctx, tangent, _):
-        with _private.primals(ctx.saved_tensors) as (x,):
+        with private.primals(ctx.saved_tensors) as (x,):
             return 3 * x**2 * tangent
 
-    node = _private.node("Cube", forward=forward, backward=backward, jvp=jvp)
+    node = private.node("Cube", forward=forward, backward=backward, jvp=jvp)
     library = torch.library.Library("guarded", "DEF")
     library.define("cube(Tensor x) -> Tensor")
     library.impl("cube", lambda x: torch.tensor(x.item() ** 3), "CPU")
-    library.impl("cube", _private.autograd_kernel(node), "Autograd")
+    library.impl("cube", private.autograd_kernel(node), "Autograd")
     yield torch.ops.guarded.cube
 
 
@@ -81,7 +81,7 @@ def test_lazy_views_work_again_beneath_a_mode():
 
     class Probe(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            with _private.lazy_conjugation(), _private.lazy_negation():
+            with private.lazy_conjugation(), private.lazy_negation():
                 seen.extend([(z.conj() + 0).item(), (z.conj().imag + 0).item()])
             return function(*args)
 
@@ -100,5 +100,5 @@ def test_flat_weights_are_what_keeps_a_graph():
     rnn(torch.ones(1, 2))
     with pytest.raises(RuntimeError, match="deepcopy"):
         copy.deepcopy(rnn)
-    _private.detach_flat_weights(rnn)
+    private.detach_flat_weights(rnn)
     copy.deepcopy(rnn)

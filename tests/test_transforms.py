@@ -10,6 +10,7 @@ from torch.autograd import forward_ad, gradcheck, gradgradcheck
 
 import torch_skewexp as se
 from torch_skewexp import _backends
+from torch_skewexp._math import polynomial
 
 POINTS = {
     "zero": lambda n: torch.zeros(n, n, dtype=F64),
@@ -272,7 +273,7 @@ def test_vmap_is_one_call_and_first_derivatives_use_no_polynomial(monkeypatch):
     monkeypatch.setattr(
         _backends.CPU, "exp", lambda A, check: shapes.append(A.shape) or exp(A, check)
     )
-    monkeypatch.setattr(_backends.polynomial, "derivative", None)
+    monkeypatch.setattr(polynomial, "derivative", None)
     A = uniform(2, 3, 6)
     func.vmap(func.vmap(func.grad(lambda A: se.expm(A).sum())), in_dims=1)(A)
     assert shapes == [(3, 2, 6, 6)]

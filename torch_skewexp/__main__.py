@@ -6,7 +6,8 @@ from importlib import metadata
 import torch
 
 from . import _backends
-from ._backends import cuda, library
+from ._backends.native import library
+from ._backends.self_check import self_check
 
 
 def devices() -> list[torch.device]:
@@ -37,7 +38,7 @@ def main() -> int:
     failed = False
     for device in devices():
         backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
-        fault = cuda.self_check(getattr(backend, "kernels", backend), device)
+        fault = self_check(getattr(backend, "kernels", backend), device)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
         )

@@ -5,14 +5,17 @@ from torch import Tensor
 from ._autograd.angles import angles
 from ._autograd.exponential import compose, derivative, exp, factor
 from ._autograd.inverse import solve
-from ._autograd.series import product
-from ._backends import setting, spectral
-from ._checks import broadcast, companion, square
+from ._autograd.product import product
+from ._backends import setting
+from ._checks import companion, square
+from ._math import matrices
+from ._math.angles import distance_to_locus
+from ._math.batches import broadcast
 
 
 def skew(X: Tensor) -> Tensor:
     """The skew part (X - X^H) / 2 of X, of shape (..., n, n)."""
-    return spectral.skew(square(X, "X")).to(X.dtype)
+    return matrices.skew(square(X, "X")).to(X.dtype)
 
 
 def expm(A: Tensor, *, check: bool = True) -> Tensor:
@@ -41,7 +44,7 @@ def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
     ready, factors, X = _factored(A, X, "X", always=bool(trivialized))
     D = derivative(ready, factors, X, False, setting.name)
     if trivialized:
-        D = spectral.skew(product(compose(ready, factors, setting.name).mH, D))
+        D = matrices.skew(product(compose(ready, factors, setting.name).mH, D))
     return D.to(A.dtype)
 
 
@@ -68,5 +71,5 @@ def conjugate_distance(A: Tensor) -> Tensor:
     """
     ready = square(A, "A")
     found = angles(ready, factor(ready, setting.name, check=True))
-    distance = spectral.distance_to_locus(found, A.shape[-1], A.is_complex())
+    distance = distance_to_locus(found, A.shape[-1], A.is_complex())
     return distance if A.is_complex() else distance.to(A.dtype)

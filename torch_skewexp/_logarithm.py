@@ -5,8 +5,11 @@ from torch import Tensor
 
 from ._autograd.logarithm import log
 from ._backends import setting
-from ._backends.base import no_factors
-from ._checks import broadcast, companion, square
+from ._checks import companion, square
+from ._math.batches import broadcast
+from ._math.factors import (
+    no_factors,
+)
 
 
 def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:

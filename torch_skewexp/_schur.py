@@ -5,8 +5,20 @@ from torch import Tensor
 
 from ._autograd.exponential import compose, factor
 from ._autograd.inverse import plane_map
-from ._backends import base, setting, spectral
-from ._checks import broadcast, companion, square
+from ._backends import setting
+from ._checks import companion, square
+from ._math.angles import distance_to_locus
+from ._math.batches import broadcast
+from ._math.factors import (
+    DEXP,
+    DEXP_ADJOINT,
+    DEXP_INVERSE,
+    TRIVIALIZED,
+    TRIVIALIZED_INVERSE,
+    angles_of,
+    scale_angles,
+)
+from ._math.matrices import skew
 
 
 class Schur:
@@ -16,7 +28,7 @@ class Schur:
         ready = square(A, "A", real=True).detach()
         self._dtype, self._backend = A.dtype, setting.name
         self._factors = factor(ready, self._backend, check=True)
-        self._generator = spectral.skew(ready)
+        self._generator = skew(ready)
 
     @property
     def angles(self) -> Tensor:
@@ -44,27 +56,27 @@ class Schur:
         like = self._generator
         t = torch.as_tensor(t, dtype=like.dtype, device=like.device)[..., None, None]
         A, factors, t = broadcast(like, self._factors, t)
-        return compose(t * A, base.scale_angles(factors, t.detach()), self._backend).to(self._dtype)
+        return compose(t * A, scale_angles(factors, t.detach()), self._backend).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
         """As `torch_skewexp.dexp`, for X of shape (..., n, n)."""
-        return self._map(X, "X", base.TRIVIALIZED if trivialized else base.DEXP)
+        return self._map(X, "X", TRIVIALIZED if trivialized else DEXP)
 
     def dexp_adjoint(self, G: Tensor) -> Tensor:
         """As `torch_skewexp.dexp_adjoint`, for G of shape (..., n, n)."""
-        return self._map(G, "G", base.DEXP_ADJOINT)
+        return self._map(G, "G", DEXP_ADJOINT)
 
     def dexp_inv(self, D: Tensor, *, trivialized: bool = False) -> Tensor:
         """As `torch_skewexp.dexp_inv`, for D of shape (..., n, n)."""
-        return self._map(D, "D", base.TRIVIALIZED_INVERSE if trivialized else base.DEXP_INVERSE)
+        return self._map(D, "D", TRIVIALIZED_INVERSE if trivialized else DEXP_INVERSE)
 
     def conjugate_distance(self) -> Tensor:
         """As `torch_skewexp.conjugate_distance`, of shape (...)."""
-        angles, n = base.angles_of(self._factors), self._factors.shape[-1]
-        return spectral.distance_to_locus(angles, n, False).to(self._dtype)
+        angles, n = angles_of(self._factors), self._factors.shape[-1]
+        return distance_to_locus(angles, n, False).to(self._dtype)
 
     def _signed_angles(self) -> Tensor:
-        return base.angles_of(self._factors)[..., : self._factors.shape[-1] // 2]
+        return angles_of(self._factors)[..., : self._factors.shape[-1] // 2]
 
     def _map(self, X: Tensor, name: str, bits: int) -> Tensor:
         X = companion(X, name, self._generator, self._dtype)

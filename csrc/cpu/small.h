@@ -3,7 +3,7 @@
 #pragma once
 
 #include "core/closed.h"
-#include "core/planes.h"
+#include "core/sequence.h"
 #include "cpu/lanes.h"
 #include "cpu/runtime.h"
 
@@ -99,30 +99,8 @@ constexpr Size padded_size(Size size) { return {size.n, size.ld + size.n % 2}; }
 
 template <class T>
 SKEWEXP_INLINE void run_group(const Call<T>& call, Size size, Group<T> group, Pack<T>* memory) {
-  using V = Pack<T>;
-  const Lanes team;
-  const Index n = size.n, ld = size.ld;
-  const Workspace<V> work(size, padded_size(size), memory);
-  if (call.A && !call.X) {
-    group.gather(call.A, n * n, size, n, work.W);
-    call.verdict.hear(
-        SmallSchur<Lanes, V>(team, size, work.W, work.M).run(call.plan.sweeps, work.angles));
-    if (call.factors)
-      group.scatter(work.W, size, size.even() + 1, call.factors, size.factor_count());
-  } else {
-    group.gather(call.factors, size.factor_count(), size, size.even() + 1, work.W);
-  }
-  if (!call.Y) return;
-  const Planes<V> planes(team, size, work.W, ld, work.angles, work.table);
-  if (call.X) {
-    group.gather(call.X, n * n, size, n, work.M);
-    if (takes_skew(call.map)) team.take_skew(work.M, ld, n);
-    apply_map(team, padded_size(size), planes, call.map, plain<V>(work.M, ld), work.M, work.T,
-              work.M, ld);
-  } else {
-    compose(team, size, planes, work.T, work.M, ld);
-  }
-  group.scatter(work.M, size, n, call.Y, n * n);
+  run_item(Lanes{}, call, call.plan.sweeps, group, size, padded_size(size), memory,
+           [&](const Survey<Pack<T>>& survey) { call.verdict.hear(survey); });
 }
 
 template <class T> void run_small(const Call<T>& call) {

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "core/closed.h"
-#include "core/planes.h"
+#include "core/sequence.h"
 #include "cuda/block.h"
 
 namespace SKEWEXP_TARGET {
@@ -40,6 +40,22 @@ template <int n, class T> struct ClosedKernel {
 // An odd stride spreads a column over the banks of shared memory.
 SKEWEXP_SHARED constexpr Size block_size(int n) { return {n, (n + 1) | 1}; }
 
+// One item of the batch, which a block copies to and from its shared memory.
+template <class Thread> struct BlockItem {
+  const Block<Thread>& team;
+  Index index;
+
+  template <class T>
+  SKEWEXP_INLINE void gather(const T* items, Index stride, Size size, Index rows, T* to) const {
+    team.copy(items + index * stride, size.n, rows, size.n, to, size.ld);
+  }
+
+  template <class T>
+  SKEWEXP_INLINE void scatter(const T* from, Size size, Index rows, T* items, Index stride) const {
+    team.copy(from, size.ld, rows, size.n, items + index * stride, size.n);
+  }
+};
+
 // One block a matrix, in shared memory.
 template <class T> struct BlockKernel {
   Arguments<T> in;
@@ -47,30 +63,9 @@ template <class T> struct BlockKernel {
   template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
     const Block<Thread> team(thread);
     const Size size = block_size(in.n);
-    const Index n = size.n, ld = size.ld;
-    const Workspace<T> work(size, size, static_cast<T*>(shared));
-    for (Index item = thread.block(); item < in.batch; item += thread.blocks()) {
-      const auto read = [&](const T* matrices, T* to) {
-        team.copy(matrices + item * n * n, n, n, n, to, ld);
-      };
-      const Index at = item * size.factor_count();
-      if (in.A && !in.X) {
-        read(in.A, work.W);
-        SmallSchur<Block<Thread>, T>(team, size, work.W, work.M).run(in.sweeps, work.angles);
-        if (in.factors) team.copy(work.W, ld, size.even() + 1, n, in.factors + at, n);
-      } else {
-        team.copy(in.factors + at, n, size.even() + 1, n, work.W, ld);
-      }
-      if (!in.Y) continue;
-      const Planes<T> planes(team, size, work.W, ld, work.angles, work.table);
-      if (in.X) {
-        read(in.X, work.M);
-        if (takes_skew(in.map)) team.take_skew(work.M, ld, n);
-        apply_map(team, size, planes, in.map, plain<T>(work.M, ld), work.M, work.T, work.M, ld);
-      } else {
-        compose(team, size, planes, work.T, work.M, ld);
-      }
-      team.copy(work.M, ld, n, n, in.Y + item * n * n, n);
+    for (Index index = thread.block(); index < in.batch; index += thread.blocks()) {
+      run_item(team, in, in.sweeps, BlockItem<Thread>{team, index}, size, size,
+               static_cast<T*>(shared), [](const Survey<T>&) {});
     }
   }
 };

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._backends.base import angles_of
-from .._backends.spectral import skew
+from .._math.factors import (
+    angles_of,
+)
+from .._math.matrices import skew
 from .operator import Gradients, Rule, operator
-from .series import product
+from .product import product
 
 
 class Frozen(Rule):

@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._backends import choose
-from .._backends.base import factor_shape, no_factors
-from .._backends.spectral import skew
-from .._checks import require_skew
+from .._math.factors import (
+    factor_shape,
+    no_factors,
+)
+from .._math.matrices import require_skew, skew
 from .operator import Gradients, Rule, operator, total
 from .series import series
 

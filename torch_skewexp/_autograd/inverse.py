@@ -6,12 +6,17 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._backends import choose
-from .._backends.base import BOTH_BACK, INVERSE, TRIVIALIZED_INVERSE, scale_angles
-from .._backends.spectral import on_locus
-from .._checks import where
+from .._math.angles import on_locus
+from .._math.batches import where
+from .._math.factors import (
+    BOTH_BACK,
+    INVERSE,
+    TRIVIALIZED_INVERSE,
+    scale_angles,
+)
 from .exponential import bend, compose, derivative
 from .operator import Gradients, Rule, operator, total
-from .series import product
+from .product import product
 
 
 class PlaneMap(Rule):

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._backends import choose, rotation
-from .._backends.logarithm import logarithm
-from .._backends.precision import full_precision
-from .._backends.spectral import skew
+from .._algorithms import rotation
+from .._algorithms.logarithm import logarithm
+from .._backends import choose
+from .._math.matrices import skew
+from .._torch.precision import full_precision
 from .exponential import compose, factor
 from .inverse import solve, solve_adjoint
 from .operator import Gradients, Rule, operator, total
-from .series import product
+from .product import product
 
 
 class Sylvester(Rule):

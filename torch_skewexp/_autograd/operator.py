@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import _private
+from .._torch import private
 
 Gradients = Sequence[Tensor | None]
 
@@ -77,7 +77,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
         return results[0]
 
     def registered_kernel(*args: Any) -> Any:
-        with _private.lazy_conjugation(), _private.lazy_negation():
+        with private.lazy_conjugation(), private.lazy_negation():
             results = kernel(*_dense(args[:count]), *args[count:])
             results = [M.resolve_conj() for M in _dense((results,) if single else results)]
         return results[0] if single else tuple(results)
@@ -96,7 +96,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
         return output
 
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
-        with _private.primals(ctx.saved_tensors) as saved:
+        with private.primals(ctx.saved_tensors) as saved:
             # PyTorch lets a tangent have another dtype than its primal. The kernels do not.
             given = [
                 t if t is None else t.to(d) for t, d in zip(tangents, ctx.dtypes, strict=False)
@@ -111,20 +111,20 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
         ]
         return registered(*tensors, *args[count:]), 0 if single else (0,) * rule.results
 
-    bare = _private.node(rule.__name__, forward=bare_forward, backward=backward)
-    full = _private.node(rule.__name__, forward=forward, backward=backward, jvp=jvp)
+    bare = private.node(rule.__name__, forward=bare_forward, backward=backward)
+    full = private.node(rule.__name__, forward=forward, backward=backward, jvp=jvp)
 
     arguments = ", ".join(f"{_SCHEMA_TYPES[p.annotation]} {p.name}" for p in parameters)
     _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})")
     _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
-    _LIBRARY.impl(name, _private.autograd_kernel(full), "Autograd")
+    _LIBRARY.impl(name, private.autograd_kernel(full), "Autograd")
     torch.library.register_fake(f"torch_skewexp::{name}", rule.fake, lib=_LIBRARY)
     torch.library.register_vmap(f"torch_skewexp::{name}", vmap, lib=_LIBRARY)
     registered = getattr(torch.ops.torch_skewexp, name).default
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if not torch.compiler.is_dynamo_compiling() and _private.unobserved(tensors):
+        if not torch.compiler.is_dynamo_compiling() and private.unobserved(tensors):
             if torch.is_grad_enabled():
                 for tensor in tensors:
                     if tensor.requires_grad:

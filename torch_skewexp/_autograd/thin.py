@@ -1,9 +1,7 @@
-"""The first k columns of exp([[O, -B^H], [B, 0]]) in O(n k^2), for X = [top; B] and O = skew(top).
+"""The first k columns of an exponential, as in `_algorithms/thin.py`.
 
-The value and the gradient come from the QR factorization B = U T, and the exponential E of the
-2k x 2k matrix K = [[O, -T^H], [T, 0]]: the columns are [E11; U E21]. QR is not smooth where B loses
-rank, and training starts at B = 0, so other derivatives use F = exp([[O, -B^H B], [I, 0]]), by
-which the columns are [F11; B F21].
+QR is not smooth where B loses rank, and training starts at B = 0, so derivatives other than the
+gradient use F = exp([[O, -B^H B], [I, 0]]), by which the columns are [F11; B F21].
 """
 
 from collections.abc import Sequence
@@ -11,36 +9,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._backends import choose
-from .._backends.base import DEXP_ADJOINT, angles_of, factor_shape
-from .._backends.precision import full_precision
-from .._backends.spectral import eye_like, sinc, skew, synthesize
+from .._algorithms.thin import _blocks, _halves, _left, columns, gradient
+from .._math.factors import (
+    factor_shape,
+)
+from .._math.matrices import eye_like, skew
 from .operator import Gradients, Rule, operator, total
-from .series import product, series
-
-
-def _halves(M: Tensor) -> tuple[Tensor, Tensor]:
-    """The first k rows of an n x k matrix, and the rest."""
-    n, k = M.shape[-2:]
-    return M.narrow(-2, 0, k), M.narrow(-2, k, n - k)
-
-
-def _left(M: Tensor) -> tuple[Tensor, Tensor]:
-    """Blocks 11 and 21 of a 2k x 2k matrix."""
-    return _halves(M.narrow(-1, 0, M.shape[-1] // 2))
-
-
-def _blocks(first: Tensor, below: Tensor, beside: Tensor | None = None) -> Tensor:
-    zero = torch.zeros_like(first)
-    top = torch.cat([first, zero if beside is None else beside], -1)
-    return torch.cat([top, torch.cat([below, zero], -1)], -2).contiguous()  # never channels_last
-
-
-def reduced_generator(X: Tensor) -> tuple[Tensor, Tensor]:
-    """U and K, for n >= 2k."""
-    top, B = _halves(X)
-    U, T = torch.linalg.qr(B)
-    return U, _blocks(skew(top), T, -T.mH)
+from .product import product
+from .series import series
 
 
 def _smooth(X: Tensor, dX: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,13 +52,8 @@ class Thin(Rule):
     results = 3
 
     @staticmethod
-    @full_precision
     def kernel(X: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
-        U, K = reduced_generator(X)
-        chosen = choose(backend, K)
-        factors = chosen.factor(K, False)
-        E11, E21 = _left(chosen.compose(factors))
-        return torch.cat([E11, U @ E21], -2), U.mT, factors  # QR leaves U by columns
+        return columns(backend, X)
 
     @staticmethod
     def fake(X: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,22 +77,9 @@ class Thin(Rule):
 
 
 class ThinAdjoint(Rule):
-    """The gradient of the small problem with U fixed, plus the part of G2 outside the span of U.
-
-    That part sees only the mean of exp(tK) over t from 0 to 1, so this is exact at any rank of B.
-    """
-
     @staticmethod
-    @full_precision
     def kernel(X: Tensor, Ut: Tensor, factors: Tensor, G: Tensor, backend: str) -> Tensor:
-        G1, G2 = _halves(G)
-        inside = Ut.conj() @ G2
-        cotangent = _blocks(G1, inside)
-        S11, S21 = _left(choose(backend, cotangent).apply(factors, cotangent, DEXP_ADJOINT))
-        half = angles_of(factors) / 2
-        c, s = sinc(half) * half.cos(), sinc(half) * half.sin()
-        mean = synthesize(factors[..., :-1, :], c, s, size=X.shape[-1]).mH
-        return torch.cat([S11, (G2 @ mean).add_(Ut.mT @ (2 * S21 - inside @ mean))], -2)
+        return gradient(backend, Ut, factors, G)
 
     @staticmethod
     def fake(X: Tensor, *_: object) -> Tensor:

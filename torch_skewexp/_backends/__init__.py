@@ -9,10 +9,10 @@ from contextlib import AbstractContextManager, contextmanager
 import torch
 from torch import Tensor
 
-from . import cpu, cuda, library
 from .base import Backend
 from .linalg import Linalg
 from .matmul import Matmul
+from .native import cpu, cuda, library
 
 NAMES = ("auto", "native", "linalg", "matmul")
 LINALG, MATMUL = Linalg(), Matmul()
@@ -58,7 +58,7 @@ def choose(name: str, like: Tensor) -> Backend:
         if like.is_complex() or (not cpu.X86 and like.itemsize == 8 and like.shape[-1] > 64):
             return LINALG
         return CPU or _slow_path()
-    if like.is_cuda and not like.is_complex() and like.shape[-1] <= cuda.MAX_N:
+    if like.is_cuda and not like.is_complex() and like.shape[-1] <= library.CUDA_MAX_N:
         return on_cuda()
     return MATMUL
 

@@ -6,18 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import require_skew
-from .base import (
+from .._math.angles import lost, rounding
+from .._math.factors import (
     BOTH_BACK,
     INVERSE,
     LEFT_BACK,
     RIGHT_BACK,
-    Backend,
     angles_of,
     factor_shape,
 )
-from .precision import full_precision
-from .spectral import eye_like, lost, rounding, sinc, skew, synthesize, turn
+from .._math.matrices import eye_like, require_skew, skew
+from .._math.planes import sinc, synthesize, turn
+from .._torch.precision import full_precision
+from .base import Backend
 
 
 def eigh(H: Tensor) -> tuple[Tensor, Tensor]:

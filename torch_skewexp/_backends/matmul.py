@@ -5,12 +5,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._checks import far_from_skew, not_skew
-from . import polynomial
-from .base import DEXP, DEXP_ADJOINT, empty_shape, no_factors
+from .._math import polynomial
+from .._math.factors import (
+    DEXP,
+    DEXP_ADJOINT,
+    empty_shape,
+    no_factors,
+)
+from .._math.matrices import far_from_skew, not_skew, skew
+from .._torch.precision import full_precision
 from .linalg import Linalg
-from .precision import full_precision
-from .spectral import skew
 
 
 class Matmul(Linalg):

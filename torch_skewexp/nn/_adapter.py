@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._autograd.exponential import exp
-from .._autograd.series import product
+from .._autograd.product import product
 from .._backends import setting
 from ._chart import working
 from ._holder import attach, plain_weight, whole

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .._algorithms.thin import reduced_generator
 from .._autograd.exponential import exp, factor
-from .._autograd.series import product
-from .._autograd.thin import reduced_generator, thin
+from .._autograd.product import product
+from .._autograd.thin import thin
 from .._backends import setting
-from .._backends.base import angles_of
-from .._backends.spectral import distance_to_locus, eye_like
 from .._checks import HALF
+from .._math.angles import distance_to_locus
+from .._math.factors import angles_of
+from .._math.matrices import eye_like
 from ._reflections import reflect, reflections_of
 
 

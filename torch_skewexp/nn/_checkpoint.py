@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _private
+from .._torch import private
 from ._holder import override, parametrizations_of
 
 FORMAT = 1
@@ -18,7 +18,7 @@ def stamp(parametrization: nn.Module, like: Tensor) -> None:
 
 
 def screen_checkpoints(module: nn.Module) -> None:
-    override(module, _private.LOAD_STATE, _load)
+    override(module, private.LOAD_STATE, _load)
 
 
 def _load(

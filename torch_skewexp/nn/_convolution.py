@@ -14,7 +14,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._autograd.series import product
+from .._autograd.product import product
 from ._chart import Chart, working
 from ._checkpoint import screen_checkpoints, stamp
 from ._holder import attach, override, parametrizations_of, plain_weight, whole

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations, parametrize
 
-from .. import _private
-from .._autograd.series import product
+from .._autograd.product import product
+from .._torch import private
 from ._chart import Chart, columns, working
 from ._checkpoint import FORMAT, screen_checkpoints, stamp
 from ._holder import attach, override, plain_weight, whole
@@ -88,7 +88,7 @@ def _once(method: Callable[..., Any], module: nn.RNNBase, *args: Any, **kwargs: 
         with parametrize.cached():
             return method(module, *args, **kwargs)
     finally:
-        _private.detach_flat_weights(module)
+        private.detach_flat_weights(module)
 
 
 def orthogonal(
@@ -128,5 +128,5 @@ def orthogonal(
     screen_checkpoints(module)
     if isinstance(module, nn.RNNBase):
         override(module, "forward", _once)
-        override(module, _private.CONVERT, _once)
+        override(module, private.CONVERT, _once)
     return module

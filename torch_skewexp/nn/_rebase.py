@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn, optim
 from torch.utils.hooks import RemovableHandle
 
-from .._autograd.series import product
+from .._autograd.product import product
 from ._chart import Chart
 from ._holder import Holder, whole
 

@@ -6,7 +6,7 @@ The base is H_1 ... H_k diag(signs, I), with H_j = I - tau_j y_j y_j^H.
 import torch
 from torch import Tensor
 
-from .._autograd.series import product
+from .._autograd.product import product
 
 
 def reflections_of(W: Tensor) -> dict[str, Tensor]:

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _private
+from ..._torch import private
 from . import library
-from .native import ADAPTIVE_MIN_N, Native
+from .base import ADAPTIVE_MIN_N, Native, Task
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
@@ -24,15 +24,15 @@ LANES_MAX_N = ADAPTIVE_MIN_N - 1
 # and the method for one by one. The cost of a group, in single matrices, grows about as n.
 # `benchmarks/sweep.py` measures both ways.
 METHODS = {
-    "factor": (107, library.LARGE),
-    "alone": (107, library.ADAPTIVE),
-    "map": (55, library.LARGE),
-    "adaptive": (0, library.ADAPTIVE),
+    Task.FACTOR: (107, library.LARGE),
+    Task.ALONE: (107, library.ADAPTIVE),
+    Task.MAP: (55, library.LARGE),
+    Task.ADAPTIVE: (0, library.ADAPTIVE),
 }
 
 
-def method_for(task: str, batch: int, n: int, lanes: int, threads: int) -> int:
-    if task == "closed":
+def method_for(task: Task, batch: int, n: int, lanes: int, threads: int) -> int:
+    if task is Task.CLOSED:
         return library.CLOSED
     break_even, one_by_one = METHODS[task]
     rounds, single_rounds = math.ceil(batch / (lanes * threads)), math.ceil(batch / threads)
@@ -43,7 +43,7 @@ def method_for(task: str, batch: int, n: int, lanes: int, threads: int) -> int:
 def _parallel_for() -> int | None:
     """The address of PyTorch's own parallel loop, which it exports from 2.10 on."""
     try:
-        function = ctypes.CDLL(_private.EXTENSION).torch_parallel_for
+        function = ctypes.CDLL(private.EXTENSION).torch_parallel_for
     except (OSError, AttributeError):
         return None
     return ctypes.cast(function, ctypes.c_void_p).value
@@ -71,20 +71,20 @@ class Cpu(Native):
         self.method, self.sweeps, self.parallel_for = method, sweeps, _parallel_for()
         self.plan = functools.lru_cache(maxsize=1024)(self.make_plan)
 
-    def make_plan(self, task: str, shape: torch.Size, itemsize: int, threads: int) -> Any:
+    def make_plan(self, task: Task, shape: torch.Size, itemsize: int, threads: int) -> Any:
         batch, n = shape[:-2].numel(), shape[-1]
         level = INSTRUCTION_SETS.index(self.instruction_set)
         if not self.forced and batch * n * n <= 2048:
             level = min(level, 1)  # waking the AVX-512 units would take longer than the work
         method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)
-        if self.method is not None and task not in ("closed", "adaptive"):
+        if self.method is not None and task not in (Task.CLOSED, Task.ADAPTIVE):
             method = self.method
         plan = library.Plan(
             batch, n, itemsize, method, self.sweeps, level, threads, self.parallel_for
         )
         return ctypes.byref(plan)
 
-    def run(self, function: Any, task: str, like: Tensor, *args: int | None) -> int:
+    def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
         status: int = function(
             self.plan(task, like.shape, like.itemsize, torch.get_num_threads()), *args
         )

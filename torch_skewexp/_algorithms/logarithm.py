@@ -7,13 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import require_skew, where
+from .._backends.base import Backend
+from .._backends.linalg import Linalg
+from .._math.angles import rounding
+from .._math.batches import where
+from .._math.factors import (
+    angles_of,
+)
+from .._math.matrices import require_skew, skew
+from .._math.planes import synthesize
+from .._torch.precision import full_precision
 from . import rotation
-from .base import Backend, angles_of
-from .linalg import Linalg
-from .precision import full_precision
 from .rotation import Planes
-from .spectral import rounding, skew, synthesize
 
 TURN = 2 * math.pi
 # Along a path, planes that Q separates by less than this may be noise.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import where
-from .base import Backend
-from .linalg import eigh
-from .spectral import eye_like, skew
+from .._backends.base import Backend
+from .._backends.linalg import eigh
+from .._math.batches import where
+from .._math.matrices import eye_like, skew
 
 MAX_DEFECT = 1e-2
 

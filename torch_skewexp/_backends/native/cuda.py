@@ -8,14 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import require_skew
+from ..._math.matrices import require_skew
+from ..base import Backend
+from ..matmul import Matmul
+from ..self_check import self_check
 from . import library
-from .base import BOTH_BACK, INVERSE, Backend
-from .linalg import Linalg
-from .matmul import Matmul
-from .native import Native, native_state_shape
-
-MAX_N = 32  # as in csrc/skewexp.h
+from .base import Native, Task, native_state_shape
 
 
 class Kernels(Native):
@@ -27,14 +25,14 @@ class Kernels(Native):
         self.error_text.restype = ctypes.c_char_p
 
     def exponentiate(
-        self, task: str, A: Tensor, Q: int | None, state: int | None, check: bool
+        self, task: Task, A: Tensor, Q: int | None, state: int | None, check: bool
     ) -> None:
         if check and not capturing(A):
             require_skew(A)
         super().exponentiate(task, A, Q, state, False)
 
-    def run(self, function: Any, task: str, like: Tensor, *args: int | None) -> int:
-        method = library.CLOSED if task == "closed" else library.SMALL
+    def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
+        method = library.CLOSED if task is Task.CLOSED else library.SMALL
         batch, n = like.shape[:-2].numel(), like.shape[-1]
         plan = library.Plan(batch, n, like.itemsize, method, library.SWEEPS)
         with torch.cuda.device_of(like):
@@ -49,33 +47,6 @@ class Kernels(Native):
 def capturing(like: Tensor) -> bool:
     """Whether a CUDA graph is being captured, during which nothing may wait for the device."""
     return like.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
-def self_check(backend: Backend, device: torch.device) -> str | None:
-    """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU."""
-    reference = Linalg()
-    generator = torch.Generator().manual_seed(0)
-    for dtype in (torch.float32,) if device.type == "mps" else (torch.float32, torch.float64):
-        for n in (2, 3, 4, 7, MAX_N):
-            X = torch.rand(5, n, n, generator=generator, dtype=dtype, device="cpu") - 0.5
-            results = []
-            for one, Y in ((reference, X), (backend, X.to(device))):
-                try:
-                    Q, state = one.exp(Y, False)
-                    factors = one.factor(Y, False)
-                    found = [
-                        Q,
-                        one.derivative(Y, state, Y, True),
-                        one.derivative(Y, state, Y, False),
-                    ]
-                    found += [one.compose(factors), one.apply(factors, Y, BOTH_BACK | INVERSE)]
-                    results.append(torch.stack(found).cpu())
-                except RuntimeError as error:
-                    return str(error)
-            difference = (results[0] - results[1]).abs().max().item()
-            if not difference <= 300 * torch.finfo(dtype).eps:
-                return f"results differ by {difference:.1e} at n = {n} in {dtype}"
-    return None
 
 
 class Fallback(Matmul):

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .precision import full_precision
+from .._torch.precision import full_precision
 
 # From docs/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (

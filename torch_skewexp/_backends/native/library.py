@@ -8,6 +8,7 @@ from pathlib import Path
 
 OK, NOT_SKEW, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
+CUDA_MAX_N = 32
 SWEEPS = 30  # two or three are usual
 
 failures: dict[str, str] = {}

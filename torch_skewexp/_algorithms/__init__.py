@@ -1,0 +1,1 @@
+"""What is built from the primitives of any backend. Nothing here knows autograd."""

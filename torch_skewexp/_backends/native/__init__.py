@@ -1,0 +1,1 @@
+"""The backends that call the C libraries, which are installed in this folder."""

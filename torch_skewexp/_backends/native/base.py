@@ -1,0 +1,114 @@
+"""Calling a C library on tensors. Subclasses say how, for their device."""
+
+import ctypes
+from abc import abstractmethod
+from enum import Enum, IntEnum, auto
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
+from ..._math.matrices import not_skew
+from ..base import Backend
+from . import library
+
+CLOSED_MAX_N = 4
+ADAPTIVE_MIN_N = 65  # below, batches go in lanes, where the Schur form is cheap at any norm
+
+
+class Task(IntEnum):
+    """What a call asks of the library. The method that serves it best depends on that."""
+
+    CLOSED = auto()  # works from A alone
+    FACTOR = auto()  # writes factors
+    MAP = auto()  # reads factors
+    ADAPTIVE = auto()  # writes or reads an adaptive state
+    ALONE = auto()  # an exponential that saves nothing
+
+
+class State(Enum):
+    """What an exponential saves for its derivative, with the tasks that write it and read it."""
+
+    NOTHING = Task.CLOSED, Task.CLOSED
+    FACTORS = Task.FACTOR, Task.MAP
+    ADAPTIVE = Task.ADAPTIVE, Task.ADAPTIVE  # factors or a polynomial's powers, and one more row
+
+    def __init__(self, writer: Task, reader: Task) -> None:
+        self.writer, self.reader = writer, reader
+
+    @staticmethod
+    def saved_at(n: int) -> "State":
+        if n <= CLOSED_MAX_N:
+            return State.NOTHING
+        return State.FACTORS if n < ADAPTIVE_MIN_N else State.ADAPTIVE
+
+    @staticmethod
+    def of(state: Tensor) -> "State":
+        """A derivative gets what the exponential saved, or the factors from `schur` or `dexp`."""
+        rows, n = state.shape[-2:]
+        saved = State.saved_at(n)
+        return State.FACTORS if saved is State.ADAPTIVE and rows != saved.rows(n) else saved
+
+    def rows(self, n: int) -> int:
+        return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + (self is State.ADAPTIVE)
+
+
+def native_state_shape(A: Tensor) -> tuple[int, ...]:
+    *batch, n, _ = A.shape
+    return (*batch, State.saved_at(n).rows(n), n)
+
+
+class Native(Backend):
+    name = "native"
+
+    def __init__(self, c: ctypes.CDLL) -> None:
+        self.c_exp, self.c_map = c.skewexp_exp, c.skewexp_map
+
+    @abstractmethod
+    def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
+        """Calls `function` with a plan for `task` on matrices like these. Returns its status."""
+
+    state_shape = staticmethod(native_state_shape)
+
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        factors = A.new_empty(factor_shape(A))
+        self.exponentiate(Task.FACTOR, A, None, factors.data_ptr(), check)
+        return factors
+
+    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        Q, state = torch.empty_like(A), A.new_empty(native_state_shape(A))
+        task = State.saved_at(A.shape[-1]).writer
+        self.exponentiate(task, A, Q.data_ptr(), state.data_ptr(), check)
+        return Q, state
+
+    def exp_alone(self, A: Tensor, check: bool) -> Tensor:
+        Q = torch.empty_like(A)
+        task = Task.CLOSED if A.shape[-1] <= CLOSED_MAX_N else Task.ALONE
+        self.exponentiate(task, A, Q.data_ptr(), None, check)
+        return Q
+
+    def exponentiate(
+        self, task: Task, A: Tensor, Q: int | None, state: int | None, check: bool
+    ) -> None:
+        if self.run(self.c_exp, task, A, A.data_ptr(), Q, state, check) == library.NOT_SKEW:
+            raise not_skew(A)
+
+    def compose(self, factors: Tensor) -> Tensor:
+        *batch, _, n = factors.shape
+        Q = factors.new_empty((*batch, n, n))
+        self.run(self.c_exp, Task.MAP, Q, None, Q.data_ptr(), factors.data_ptr(), False)
+        return Q
+
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        Y = torch.empty_like(X)
+        self.run(
+            self.c_map, Task.MAP, X, None, factors.data_ptr(), X.data_ptr(), Y.data_ptr(), bits
+        )
+        return Y
+
+    def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
+        Y, bits = torch.empty_like(X), DEXP_ADJOINT if adjoint else DEXP
+        pointers = A.data_ptr(), state.data_ptr(), X.data_ptr(), Y.data_ptr()
+        self.run(self.c_map, State.of(state).reader, X, *pointers, bits)
+        return Y

@@ -1,0 +1,1 @@
+"""Formulas in plain PyTorch. They know no backend and no autograd."""

@@ -1,0 +1,36 @@
+"""The skew part of a matrix, and the test for a matrix that is far from it."""
+
+import torch
+from torch import Tensor
+
+from .batches import where
+
+
+def skew(X: Tensor) -> Tensor:
+    half = X * 0.5  # halving first cannot overflow
+    return half - half.mH
+
+
+def eye_like(M: Tensor) -> Tensor:
+    return torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
+
+
+def far_from_skew(A: Tensor) -> Tensor:
+    """Marks mistakes, not rounding: gradcheck's steps must pass. NaN and inf pass too."""
+    if A.shape[-1] == 0:
+        return A.new_zeros(A.shape[:-2], dtype=torch.bool)
+    return (A + A.mH).abs().amax((-2, -1)) > 1e-2 * A.abs().amax((-2, -1)) + 1e-4
+
+
+def not_skew(A: Tensor, name: str = "A") -> ValueError:
+    bad = far_from_skew(A)
+    return ValueError(
+        f"{name} is not skew-{'Hermitian' if A.is_complex() else 'symmetric'}"
+        f"{where(bad) if bad.any() else ''}: pass torch_skewexp.skew({name}) for its skew part, "
+        f"or {name} - {name}.mH if it holds one triangle"
+    )
+
+
+def require_skew(A: Tensor, name: str = "A") -> None:
+    if far_from_skew(A).any():
+        raise not_skew(A, name)
