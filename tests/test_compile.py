@@ -20,7 +20,7 @@ def fresh():
 
 class Everything(nn.Module):
     def forward(self, A):
-        Q, factors = se.expm(A), se.schur(A)
+        Q, factors = se.expm(A), se.schur(A.detach())
         parts = [Q, se.dexp(A, Q), se.dexp_adjoint(A, Q), se.dexp_inv(A, Q @ A.sin()), se.logm(Q)]
         parts += [se.logm(Q, near=A), se.unwrap(Q), se.conjugate_distance(A)[:, None, None] * Q]
         return torch.stack([*parts, factors.dexp(Q), factors.expm(0.5)]).sin()
@@ -216,6 +216,8 @@ def test_opcheck_on_every_operator(default_device):
     with Recorder() as recorder:
         outcome(Everything(), 0.2 * uniform(2, 6))
         outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
+        thin = network()[-1].parametrizations.weight
+        func.jvp(thin[0], (thin.original.detach(),), (torch.randn_like(thin.original),))
     assert recorder.calls.keys() == set(torch.ops.torch_skewexp)
     samples = list(recorder.calls.items())
     for A in (
@@ -233,6 +235,7 @@ def test_opcheck_on_every_operator(default_device):
         "frozen": [0, 1],
         "plane_map": [0],
         "log": [1],
+        "unwrap": [1],
         "thin_adjoint": [1, 2],
     }
     for name, (function, args) in samples:

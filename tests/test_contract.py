@@ -103,7 +103,7 @@ def test_zero_gives_exactly_the_identity_and_tiny_is_kept(any_kernel, dtype, n):
 @pytest.mark.parametrize("scale", [1e-30, 1e-12, 65536, 1e30])
 def test_scale_of_the_cotangent(device, dtype, scale):
     for n in (3, 8, 70):
-        for norm in (0.3, 5):
+        for norm in (0.3, 5, 400):
             A = with_norm(uniform(2, n), norm).to(device, dtype)
             assert_contract(A, scale * torch.randn_like(A))
 

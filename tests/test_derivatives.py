@@ -85,7 +85,8 @@ def test_schur_form(any_kernel, dtype, n):
 def test_one_factorization_serves_many_directions_and_times(device, monkeypatch):
     A, X = uniform(2, 7).to(device), uniform(5, 1, 7).to(device)
     close(se.dexp(A, X), daleckii_krein(A, X), 1e-14)
-    factors = se.schur(A.requires_grad_())
+    with pytest.warns(UserWarning, match="constant in A"):
+        factors = se.schur(A.requires_grad_())
     monkeypatch.setattr(type(se._backends.choose(factors._backend, A)), "factor", None)
     A, t = A.detach(), torch.linspace(-3, 3, 4, dtype=F64, device=device)[:, None]
     close(factors.dexp(X), daleckii_krein(A, X), 1e-14)
@@ -116,7 +117,7 @@ def test_conjugate_distance(device, angles, n, distance):
     assert (
         found.item()
         == pytest.approx(distance, abs=1e-13)
-        == se.schur(A).conjugate_distance().item()
+        == se.schur(A.detach()).conjugate_distance().item()
     )
     assert torch.autograd.grad(found, A)[0].isfinite().all()
 

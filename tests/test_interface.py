@@ -27,7 +27,7 @@ def test_any_layout_is_as_its_contiguous_copy(device, n):
 @pytest.mark.parametrize("shape", [(0, 3, 3), (2, 0, 6, 6), (0, 0), (3, 0, 0), (1, 1), (0, 70, 70)])
 def test_empty_and_trivial_shapes(device, shape):
     A = torch.zeros(shape, device=device, requires_grad=True)
-    Q, factors = se.expm(A), se.schur(A)
+    Q, factors = se.expm(A), se.schur(A.detach())
     results = [Q, se.dexp(A, A), se.dexp_adjoint(A, A), se.dexp_inv(A, A), se.logm(Q)]
     results += [se.logm(Q, near=A), factors.vectors, factors.expm(), factors.dexp(A)]
     assert all(result.shape == shape for result in results)

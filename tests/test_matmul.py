@@ -1,15 +1,12 @@
 """The promises of the backend of products: its waits, its memory and its precision."""
 
 import mpmath
-import pytest
-import torch
-from oracles import assert_contract, uniform, value_and_gradient, with_norm
+from oracles import uniform, value_and_gradient, with_norm
 from torch.overrides import TorchFunctionMode
 
 import torch_skewexp as se
 from torch_skewexp._backends import MATMUL
 from torch_skewexp._math import polynomial
-from torch_skewexp._torch import precision
 
 
 class Calls(TorchFunctionMode):
@@ -56,20 +53,6 @@ def test_one_wait_each_way_and_no_memory_for_squarings():
             backward.count("new_empty", "empty_like", "clone", "matmul", "bmm", "add")
         )
     assert allocations[0] == allocations[1]
-
-
-@pytest.mark.parametrize("setting", ["high", "medium"])
-def test_reduced_precision_is_off_inside_and_back_on_after(device, setting):
-    reduced = precision._full_products.reduced
-    torch.set_float32_matmul_precision(setting)
-    try:
-        before = [present for *_, present in reduced()]
-        assert before and precision.full_precision(lambda _: reduced())(torch.zeros(1)) == []
-        assert_contract(uniform(3, 40).to(device, torch.float32))
-        assert [present for *_, present in reduced()] == before
-        assert torch.get_float32_matmul_precision() == setting
-    finally:
-        torch.set_float32_matmul_precision("highest")
 
 
 def test_only_matrices_out_of_reach_are_factored(monkeypatch):

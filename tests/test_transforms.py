@@ -1,6 +1,7 @@
 """Autograd and torch.func, against the same transforms of a power series."""
 
 import itertools
+import warnings
 
 import pytest
 import torch
@@ -181,6 +182,7 @@ def test_gradcheck(A):
         check_forward_ad=True,
     )
     thorough_gradcheck(se.expm, A)
+    thorough_gradcheck(lambda A, t: se.expm(A, t=t), A, X[0, 0])
     thorough_gradcheck(se.dexp_adjoint, A, X)
     factors = se.schur(A)
     for trivialized in (False, True):
@@ -307,3 +309,75 @@ def test_what_has_no_derivative_says_so():
     for outer, inner in itertools.product([func.jacrev, func.jacfwd], repeat=2):
         with pytest.raises(NotImplementedError, match="not supported"):
             outer(inner(se.conjugate_distance))(uniform(4))
+
+
+@pytest.mark.parametrize("scales", [(1e30, 1e-30), (1e-30, 1e30), (1e25, 1e5), (1e-20, 1e-10)])
+def test_second_derivatives_at_any_scale_of_their_directions(device, scales):
+    A, X, V = with_norm(uniform(8), 400), uniform(8), uniform(8)
+    expected = (daleckii_krein(A + 1e-4 * V, X) - daleckii_krein(A - 1e-4 * V, X)) / 2e-4
+    A, X, V = (M.to(device, torch.float32) for M in (A, scales[0] * X, scales[1] * V))
+    found = func.jvp(lambda A: se.dexp(A, X), (A,), (V,))[1].double() / (scales[0] * scales[1])
+    close(found, expected, 4000 * torch.finfo(A.dtype).eps * expected.abs().max())
+
+
+@pytest.mark.parametrize("kind", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("norm", [1, 30, 1000])
+def test_a_thin_layer_is_as_accurate_in_each_mode_at_a_low_rank(device, kind, norm):
+    n, k, wide = 40, 4, torch.complex128 if kind.is_complex else F64
+    chart = se.orthogonal(nn.Linear(k, n, dtype=kind), use_trivialization=False)
+    chart = chart.parametrizations.weight[0].to(device)
+    X, V, G = torch.randn(3, n, k, dtype=kind)
+    X[k:] = with_norm(X[k:, :1] * X[:1], norm)
+
+    def generator(X):
+        return skew(2 * nn.functional.pad(X.to(wide).tril(), (0, n - k)))
+
+    def gradient(A):
+        return 2 * skew(daleckii_krein(-A, nn.functional.pad(G, (0, n - k))))[:, :k].tril()
+
+    def pulled(X):
+        return func.vjp(chart, X)[1](G.to(device))[0]
+
+    A, dA, point = generator(X), generator(V), ((X.to(device),), (V.to(device),))
+    bound = 10 * torch.finfo(kind).eps * (n**0.5 + norm)
+    pushed = func.jvp(chart, *point)[1].cpu()
+    assert (pushed - daleckii_krein(A, dA)[:, :k]).norm() <= bound * V.norm()
+    assert (pulled(X.to(device)).cpu() - gradient(A)).norm() <= bound * G.norm()
+    if kind != F64:  # where differences in float64 are an oracle
+        bent = (gradient(A + 1e-5 * dA) - gradient(A - 1e-5 * dA)) / 2e-5
+        assert (func.jvp(pulled, *point)[1].cpu() - bent).norm() <= bound * G.norm() * V.norm()
+
+
+@pytest.mark.parametrize("outer", [func.jacfwd, func.jacrev])
+@pytest.mark.parametrize("inner", [func.jacfwd, func.jacrev])
+def test_third_derivatives_of_a_thin_layer(outer, inner):
+    chart = se.orthogonal(nn.Linear(2, 5, dtype=F64), use_trivialization=False)
+    X, V = 0.4 * torch.randn(5, 2, dtype=F64), torch.randn(5, 2, 2, dtype=F64)
+
+    def third(f):
+        return outer(func.jacrev(inner(lambda t: f(X + V @ t.sin()))))(X[0] / 5)
+
+    expected = third(lambda X: weight_by_series(X, torch.eye(5, dtype=F64)))
+    close(third(chart.parametrizations.weight[0]), expected, 1e-10)
+
+
+def test_schur_says_that_no_derivative_passes_through_it():
+    def rotate(A):
+        return se.schur(A).expm().sum()
+
+    A = uniform(2, 5)
+    compiled = torch.compile(rotate, fullgraph=True, backend="aot_eager")
+    for lose in (
+        lambda: rotate(A.clone().requires_grad_()),
+        lambda: compiled(A.clone().requires_grad_()),
+        lambda: func.grad(rotate)(A),
+        lambda: func.jvp(rotate, (A,), (A,)),
+        lambda: func.jacfwd(rotate)(A),
+    ):
+        with pytest.warns(UserWarning, match=r"expm\(A, t=...\).*detach"):
+            lose()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        func.jvp(lambda t: t * func.vmap(rotate)(A), (A[0, 0, :2],), (A[0, 0, :2],))
+        with torch.no_grad():
+            rotate(A.requires_grad_())

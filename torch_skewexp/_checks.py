@@ -33,6 +33,14 @@ def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
     raise TypeError(f"{name} has dtype {M.dtype}, and must be {kinds}: convert it with .to()")
 
 
+def times(t: float | Tensor, like: Tensor) -> Tensor:
+    """`t` as a batch of real 1 x 1 matrices, to go with the matrices `like`."""
+    # A number is not made a tensor here: export on PyTorch 2.8 and 2.9 fails at an unused one.
+    if not isinstance(t, (int, float)) and torch.as_tensor(t).is_complex():
+        raise TypeError("t has a complex dtype, and must be real for t A to be skew")
+    return torch.as_tensor(t, dtype=like.real.dtype, device=like.device)[..., None, None]
+
+
 def _mixed_by_autocast(M: Tensor, like: Tensor) -> bool:
     """Under autocast the user does not choose which results are half and which single."""
     mixed = M.dtype in (*HALF, torch.float32) and like.dtype == torch.float32

@@ -7,10 +7,11 @@ from ._autograd.exponential import compose, derivative, exp, factor
 from ._autograd.inverse import solve
 from ._autograd.product import product
 from ._backends import setting
-from ._checks import companion, square
+from ._checks import companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
 from ._math.batches import broadcast
+from ._math.factors import scale_angles
 
 
 def skew(X: Tensor) -> Tensor:
@@ -18,14 +19,23 @@ def skew(X: Tensor) -> Tensor:
     return matrices.skew(square(X, "X")).to(X.dtype)
 
 
-def expm(A: Tensor, *, check: bool = True) -> Tensor:
+def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:
     """The exponential of the skew part of A, of shape (..., n, n): a rotation, or a unitary matrix.
 
     An A that is far from skew is refused as a mistake, unless `check` is off. On a GPU the check
     waits for the device. The gradient is skew.
+
+    With `t`, which broadcasts against the batch shape, it is exp(t A), from one factorization of
+    each A, and differentiable in both.
     """
     ready = square(A, "A")
-    Q = exp(ready, bool(check), setting.name)
+    if t is None:
+        Q = exp(ready, bool(check), setting.name)
+    else:
+        M, factors, t = broadcast(
+            ready, factor(ready, setting.name, check=bool(check)), times(t, ready)
+        )
+        Q = compose(t * M, scale_angles(factors, t.detach()), setting.name)
     return Q if ready is A else Q.to(A.dtype)
 
 

@@ -1,12 +1,15 @@
 """The real Schur form as an object, to factor once and use many times."""
 
+import warnings
+
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ._autograd.exponential import compose, factor
 from ._autograd.inverse import plane_map
 from ._backends import setting
-from ._checks import companion, square
+from ._checks import companion, square, times
 from ._math.angles import distance_to_locus
 from ._math.batches import broadcast
 from ._math.factors import (
@@ -19,6 +22,7 @@ from ._math.factors import (
     scale_angles,
 )
 from ._math.matrices import skew
+from ._torch import private
 
 
 class Schur:
@@ -50,12 +54,7 @@ class Schur:
 
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
-        # A number is not made a tensor here: export on PyTorch 2.8 and 2.9 fails at an unused one.
-        if not isinstance(t, (int, float)) and torch.as_tensor(t).is_complex():
-            raise TypeError("t has a complex dtype, and must be real for t A to be skew")
-        like = self._generator
-        t = torch.as_tensor(t, dtype=like.dtype, device=like.device)[..., None, None]
-        A, factors, t = broadcast(like, self._factors, t)
+        A, factors, t = broadcast(self._generator, self._factors, times(t, self._generator))
         return compose(t * A, scale_angles(factors, t.detach()), self._backend).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
@@ -83,6 +82,18 @@ class Schur:
         return plane_map(*broadcast(self._factors, X), bits, self._backend).to(self._dtype)
 
 
+@private.run_when_traced
+def _warn_of_lost_gradient() -> None:
+    warnings.warn(
+        "schur(A) is constant in A, so no derivative reaches A through it: use expm(A, t=...) and "
+        "the dexp functions, which are differentiable in A, or pass A.detach()",
+        stacklevel=3,
+    )
+
+
 def schur(A: Tensor) -> Schur:
     """The real Schur form of the skew part of a real A (..., n, n). It is constant in A."""
-    return Schur(A)
+    factors = Schur(A)
+    if (A.requires_grad and torch.is_grad_enabled()) or unpack_dual(A).tangent is not None:
+        _warn_of_lost_gradient()
+    return factors

@@ -8,16 +8,27 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._backends.base import Backend
-from .._backends.linalg import eigh
+from .._backends.linalg import Linalg, eigh
+from .._math.angles import rounding
 from .._math.batches import where
 from .._math.matrices import eye_like, skew
+from .._math.planes import synthesize
 
 MAX_DEFECT = 1e-2
 
 
 class Planes(NamedTuple):
     rows: Tensor  # as in the factors of a skew matrix
-    angles: Tensor  # from pi down to 0
+    angles: Tensor  # of a rotation, from pi down to 0
+
+    def at(self, index: int | Tensor) -> "Planes":
+        return Planes(self.rows[index], self.angles[index])
+
+    def generator(self) -> Tensor:
+        return synthesize(self.rows, torch.zeros_like(self.angles), self.angles)
+
+    def rotation(self) -> Tensor:
+        return synthesize(self.rows, self.angles.cos(), self.angles.sin())
 
 
 def times(A: Tensor, B: Tensor) -> Tensor:
@@ -48,17 +59,18 @@ def nearest(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     worst, drift = defect.abs().amax((-2, -1)), defect.square().sum((-2, -1)).sqrt()
     bad = ~(worst <= MAX_DEFECT)
     if not bad.any() and drift.max() > 0.5:  # many small defects can add up to a singular matrix
-        bad = torch.linalg.eigvalsh(defect).abs().amax(-1) > 0.5
+        bad = eigh(defect)[0].abs().amax(-1) > 0.5
     if bad.any():
         raise ValueError(
             f"Q is not orthogonal{where(bad)}: max |Q'Q - I| is {worst[bad][0]:.2g} there. "
             "If that is meant, take U @ Vh from its SVD first"
         )
-    size = min(0.5, drift.max().item())
-    while size > 2 * eps:  # Newton-Schulz squares the defect
-        Q = Q - 0.5 * times(Q, defect)
-        size *= size
-        if size > 2 * eps:
+    # Each matrix takes its own number of steps: a needless one could turn an angle of pi into -pi.
+    size = drift.clamp(max=0.5)[..., None, None]
+    while (rough := size > 2 * eps).any():
+        Q = Q - 0.5 * times(Q, defect * rough)
+        size = size.square()  # as Newton-Schulz does to the defect
+        if (size > 2 * eps).any():
             defect = times(Q.mT, Q).sub_(eye)
     return Q, drift, poison
 
@@ -119,6 +131,38 @@ def _closed_planes(Q: Tensor) -> Planes:
     return Planes(torch.stack([torch.stack(row, -1) for row in rows], -2), angles)
 
 
+def planes_within(backend: Backend, x: Tensor, y: Tensor, guide: Tensor, real: bool) -> Tensor:
+    """Within the span of the planes (x, y), on which a rotation has one angle, those of `guide`."""
+    if real:  # at an angle of 0 or pi the rotation is a multiple of I, and any planes will do
+        rows = torch.cat([x, y], -2)
+        return backend.factor((rows @ guide @ rows.mT).contiguous(), False)[..., :-1, :] @ rows
+    # Only complex combinations keep the sense of the rotation.
+    rows = torch.complex(x, y)
+    rows = Linalg().factor(rows @ guide.to(rows.dtype) @ rows.mH, False)[..., :-1, :] @ rows
+    return torch.cat([rows.real, rows.imag], -2)
+
+
+def _settle_half_turns(backend: Backend, rows: Tensor, angles: Tensor) -> None:
+    """Gives half turns the planes and the sense of one fixed matrix, in place.
+
+    A half turn has no sense of its own, and two have no planes. Rounding would choose them, and it
+    differs with the size of the batch.
+    """
+    n = rows.shape[-1]
+    counts = (angles >= math.pi - rounding(angles, n) / 2).sum(-1)
+    for count in counts[counts > 0].unique().tolist():
+        chosen = counts == count
+        guide = torch.rand(
+            n, n, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
+        )
+        guide = skew(guide.tril()).to(rows)
+        x, y = rows[chosen, :, :count].unbind(1)
+        x, y = planes_within(backend, x, y, guide, True).chunk(2, -2)
+        sense = ((y @ guide) * x).sum(-1, keepdim=True)
+        rows[chosen, :, :count] = torch.stack([x, torch.where(sense < 0, -y, y)], 1)
+        angles[chosen, :count] = math.pi
+
+
 def planes(backend: Backend, Q: Tensor) -> Planes:
     """The real Schur form of rotations.
 
@@ -149,6 +193,7 @@ def planes(backend: Backend, Q: Tensor) -> Planes:
     y *= torch.where(angles < 0, -1, 1)[..., None]
     angles, order = angles.abs().sort(dim=-1, descending=True, stable=True)
     rows = rows.take_along_dim(order[:, None, :, None], -2)
+    _settle_half_turns(backend, rows, angles)
     return Planes(rows.view(*batch, -1, n), angles.view(*batch, -1))
 
 

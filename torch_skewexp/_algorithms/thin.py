@@ -1,14 +1,19 @@
 """The first k columns of exp([[O, -B^H], [B, 0]]) in O(n k^2), for X = [top; B] and O = skew(top).
 
-They come from the QR factorization B = U T, and the exponential E of the 2k x 2k matrix
-K = [[O, -T^H], [T, 0]]: the columns are [E11; U E21].
+For any orthonormal U whose span holds B = U T, they are [E11; U E21], where E is the exponential of
+the small matrix K = [[O, -T^H], [T, 0]]. A QR factorization gives U. It is not smooth where B loses
+rank, and training starts at B = 0, so U is never differentiated: it is widened until it holds the
+directions too, and then stays fixed.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._backends import choose
+from .._math import polynomial
 from .._math.factors import (
+    DEXP,
     DEXP_ADJOINT,
     angles_of,
 )
@@ -23,22 +28,20 @@ def _halves(M: Tensor) -> tuple[Tensor, Tensor]:
     return M.narrow(-2, 0, k), M.narrow(-2, k, n - k)
 
 
-def _left(M: Tensor) -> tuple[Tensor, Tensor]:
-    """Blocks 11 and 21 of a 2k x 2k matrix."""
-    return _halves(M.narrow(-1, 0, M.shape[-1] // 2))
+def _widened(top: Tensor, below: Tensor) -> Tensor:
+    """The square matrix [[top, 0], [below, 0]]."""
+    return pad(torch.cat([top, below], -2), (0, below.shape[-2])).contiguous()  # not channels_last
 
 
-def _blocks(first: Tensor, below: Tensor, beside: Tensor | None = None) -> Tensor:
-    zero = torch.zeros_like(first)
-    top = torch.cat([first, zero if beside is None else beside], -1)
-    return torch.cat([top, torch.cat([below, zero], -1)], -2).contiguous()  # never channels_last
+def _generator(top: Tensor, T: Tensor) -> Tensor:
+    return skew(_widened(top, 2 * T))
 
 
 def reduced_generator(X: Tensor) -> tuple[Tensor, Tensor]:
     """U and K, for n >= 2k."""
     top, B = _halves(X)
     U, T = torch.linalg.qr(B)
-    return U, _blocks(skew(top), T, -T.mH)
+    return U, _generator(top, T)
 
 
 @full_precision
@@ -47,7 +50,7 @@ def columns(backend: str, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     U, K = reduced_generator(X)
     chosen = choose(backend, K)
     factors = chosen.factor(K, False)
-    E11, E21 = _left(chosen.compose(factors))
+    E11, E21 = _halves(chosen.compose(factors)[..., : X.shape[-1]])
     return torch.cat([E11, U @ E21], -2), U.mT, factors  # QR leaves U by columns
 
 
@@ -59,9 +62,32 @@ def gradient(backend: str, Ut: Tensor, factors: Tensor, G: Tensor) -> Tensor:
     """
     G1, G2 = _halves(G)
     inside = Ut.conj() @ G2
-    cotangent = _blocks(G1, inside)
-    S11, S21 = _left(choose(backend, cotangent).apply(factors, cotangent, DEXP_ADJOINT))
+    cotangent = _widened(G1, inside)
+    S = choose(backend, cotangent).apply(factors, cotangent, DEXP_ADJOINT)
+    S11, S21 = _halves(S[..., : G.shape[-1]])
     half = angles_of(factors) / 2
     c, s = sinc(half) * half.cos(), sinc(half) * half.sin()
     mean = synthesize(factors[..., :-1, :], c, s, size=G.shape[-1]).mH
     return torch.cat([S11, (G2 @ mean).add_(Ut.mT @ (2 * S21 - inside @ mean))], -2)
+
+
+@full_precision
+def derivative(backend: str, X: Tensor, directions: Tensor, adjoint: bool) -> Tensor:
+    """The derivative of the columns in the directions on axis -3.
+
+    If `adjoint`, the first of them is a cotangent G, and this is the gradient of the inner product
+    of G with the derivative in the others.
+    """
+    tops, belows = zip(*map(_halves, (X, *directions.unbind(-3))), strict=True)
+    U = torch.linalg.qr(torch.cat(belows, -1)).Q
+    small = [(top, U.mH @ below) for top, below in zip(tops, belows, strict=True)]
+    K, *moves = (_generator(*pair) for pair in small)
+    if adjoint:
+        D = skew(polynomial.derivative(-K, [_widened(*small[1]), *(-dK for dK in moves[1:])]))
+    elif len(moves) == 1:
+        chosen = choose(backend, K)
+        D = chosen.apply(chosen.factor(K, False), moves[0], DEXP)
+    else:
+        D = polynomial.derivative(K, moves)
+    D11, D21 = _halves(D[..., : X.shape[-1]])
+    return torch.cat([D11, U @ (2 * D21 if adjoint else D21)], -2)

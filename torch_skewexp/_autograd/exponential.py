@@ -8,10 +8,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._backends import choose
-from .._math.factors import (
-    factor_shape,
-    no_factors,
-)
+from .._math.factors import factor_shape, no_factors
 from .._math.matrices import require_skew, skew
 from .operator import Gradients, Rule, operator, total
 from .series import series

@@ -1,11 +1,12 @@
 """The logarithm of the rotation nearest to Q."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from .._algorithms import rotation
-from .._algorithms.logarithm import logarithm
+from .._algorithms.logarithm import NOISE, follow, logarithm
 from .._backends import choose
 from .._math.matrices import skew
 from .._torch.precision import full_precision
@@ -54,7 +55,9 @@ class Log(Rule):
 
     @staticmethod
     def kernel(Q: Tensor, near: Tensor, path: bool, backend: str) -> Tensor:
-        return logarithm(choose(backend, Q), Q, near if near.shape[-2] else None, path)
+        if path:  # only in programs that were exported before `Unwrap` existed
+            return follow(choose(backend, Q), Q, near, -3, NOISE)
+        return logarithm(choose(backend, Q), Q, near if near.shape[-2] else None)
 
     @staticmethod
     def fake(Q: Tensor, *_: object) -> Tensor:
@@ -65,19 +68,26 @@ class Log(Rule):
         return tensors[0], results[0]
 
     @staticmethod
-    def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, path: bool, backend: str) -> Gradients:
-        factors = factor(A, backend)
+    def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, *options: Any) -> Gradients:
+        factors = factor(A, backend := options[-1])
         P = compose(A, factors, backend)
         return product(P, sylvester(product(P.mH, Q), solve_adjoint(A, factors, G, backend))), None
 
     @staticmethod
-    def jvp(
-        tangents: tuple[Tensor, None], Q: Tensor, A: Tensor, path: bool, backend: str
-    ) -> Tensor:
-        factors = factor(A, backend)
+    def jvp(tangents: tuple[Tensor, None], Q: Tensor, A: Tensor, *options: Any) -> Tensor:
+        factors = factor(A, backend := options[-1])
         back = compose(A, factors, backend).mH
         return solve(A, factors, sylvester(product(back, Q), product(back, tangents[0])), backend)
 
 
+class Unwrap(Log):
+    """Logarithms along the negative axis `dim`. Each has the derivative of a single one."""
+
+    @staticmethod
+    def kernel(Q: Tensor, start: Tensor, dim: int, noise: float, backend: str) -> Tensor:  # type: ignore[override]
+        return follow(choose(backend, Q), Q, start, dim, noise)
+
+
 sylvester = operator("sylvester", Sylvester)
 log = operator("log", Log)
+unwrap = operator("unwrap", Unwrap)

@@ -12,7 +12,7 @@ from .._torch import private
 Gradients = Sequence[Tensor | None]
 
 _LIBRARY = torch.library.Library("torch_skewexp", "DEF")
-_SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", str: "str"}
+_SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", float: "float", str: "str"}
 
 
 class Rule:

@@ -1,51 +1,13 @@
-"""The first k columns of an exponential, as in `_algorithms/thin.py`.
-
-QR is not smooth where B loses rank, and training starts at B = 0, so derivatives other than the
-gradient use F = exp([[O, -B^H B], [I, 0]]), by which the columns are [F11; B F21].
-"""
+"""The first k columns of an exponential, as in `_algorithms/thin.py`, and their derivatives."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._algorithms.thin import _blocks, _halves, _left, columns, gradient
-from .._math.factors import (
-    factor_shape,
-)
-from .._math.matrices import eye_like, skew
+from .._algorithms.thin import columns, derivative, gradient
+from .._math.factors import factor_shape
 from .operator import Gradients, Rule, operator, total
-from .product import product
-from .series import series
-
-
-def _smooth(X: Tensor, dX: Tensor) -> tuple[Tensor, Tensor]:
-    """The generator of F, and its change as X moves by dX."""
-    (top, B), (d_top, dB) = _halves(X), _halves(dX)
-    cross = product(B.mH, dB)
-    M = _blocks(skew(top), eye_like(top).expand_as(top), -product(B.mH, B))
-    return M, _blocks(skew(d_top), torch.zeros_like(d_top), -cross - cross.mH)
-
-
-def _push(X: Tensor, dX: Tensor) -> Tensor:
-    (M, dM), B, dB = _smooth(X, dX), _halves(X)[1], _halves(dX)[1]
-    F21, (dF11, dF21) = _left(series(M))[1], _left(series(M, dM))
-    return torch.cat([dF11, product(dB, F21) + product(B, dF21)], -2)
-
-
-def _hessian(X: Tensor, G: Tensor, dX: Tensor) -> Tensor:
-    """The change of the gradient as X moves by dX.
-
-    With S = Dexp(M^H)[[G1, 0], [B^H G2, 0]], the gradient is
-    [skew(S11); G2 F21^H - B (S12 + S12^H)].
-    """
-    (M, dM), B, dB, (G1, G2) = _smooth(X, dX), _halves(X)[1], _halves(dX)[1], _halves(G)
-    cotangent, d_below = _blocks(G1, product(B.mH, G2)), product(dB.mH, G2)
-    S = series(M.mH, cotangent)
-    dS = series(M.mH, cotangent, dM.mH) + series(M.mH, _blocks(torch.zeros_like(d_below), d_below))
-    S12, dS12, dF21 = _left(S.mH)[1], _left(dS.mH)[1], _left(series(M, dM))[1]
-    below = product(G2, dF21.mH) - product(dB, S12 + S12.mH) - product(B, dS12 + dS12.mH)
-    return torch.cat([skew(_left(dS)[0]), below], -2)
 
 
 class Thin(Rule):
@@ -72,8 +34,10 @@ class Thin(Rule):
         return (thin_adjoint(X, Ut, factors, G, backend),)
 
     @staticmethod
-    def jvp(tangents: tuple[Tensor], X: Tensor, *_: object) -> Tensor:
-        return _push(X, tangents[0])
+    def jvp(
+        tangents: tuple[Tensor], X: Tensor, Ut: Tensor, factors: Tensor, backend: str
+    ) -> Tensor:
+        return thin_series(X, [tangents[0]], False, backend)
 
 
 class ThinAdjoint(Rule):
@@ -96,10 +60,10 @@ class ThinAdjoint(Rule):
         backend: str,
     ) -> Gradients:
         return (
-            _hessian(X, G, H) if needed[0] else None,
+            thin_series(X, [G, H], True, backend) if needed[0] else None,
             None,
             None,
-            _push(X, H) if needed[3] else None,
+            thin_series(X, [H], False, backend) if needed[3] else None,
         )
 
     @staticmethod
@@ -108,10 +72,68 @@ class ThinAdjoint(Rule):
     ) -> Tensor:
         dX, _, _, dG = tangents
         return total(
-            None if dX is None else _hessian(X, G, dX),
+            None if dX is None else thin_series(X, [G, dX], True, backend),
             None if dG is None else thin_adjoint(X, Ut, factors, dG, backend),
+        )
+
+
+class ThinSeries(Rule):
+    """A derivative of any order.
+
+    With f the columns, <G, D^m f[Y_1, ..., Y_m]> is linear in G and symmetric in the Y. Leaving out
+    G gives the plain form, and leaving out a Y the adjoint one, so the rules close on themselves.
+    """
+
+    @staticmethod
+    def kernel(X: Tensor, directions: Tensor, adjoint: bool, backend: str) -> Tensor:
+        return derivative(backend, X, directions, adjoint)
+
+    @staticmethod
+    def fake(X: Tensor, *_: object) -> Tensor:
+        return X.new_empty(X.shape)
+
+    @staticmethod
+    def vjp(
+        H: Tensor,
+        needed: Sequence[bool],
+        X: Tensor,
+        directions: Tensor,
+        adjoint: bool,
+        backend: str,
+    ) -> Gradients:
+        given = directions.unbind(-3)
+        G, *Ys = (*given, H) if adjoint else (H, *given)
+
+        def without(i: int) -> Tensor:
+            if adjoint and i == 0:
+                return thin_series(X, Ys, False, backend)
+            place = i - adjoint
+            return thin_series(X, [G, *Ys[:place], *Ys[place + 1 :]], True, backend)
+
+        return (
+            thin_series(X, [G, *Ys], True, backend) if needed[0] else None,
+            torch.stack([without(i) for i in range(len(given))], -3) if needed[1] else None,
+        )
+
+    @staticmethod
+    def jvp(
+        tangents: Gradients, X: Tensor, directions: Tensor, adjoint: bool, backend: str
+    ) -> Tensor:
+        (dX, moves), given = tangents, directions.unbind(-3)
+        moved = enumerate(() if moves is None else moves.unbind(-3))
+        return total(
+            None if dX is None else thin_series(X, [*given, dX], adjoint, backend),
+            *(
+                thin_series(X, [*given[:i], dY, *given[i + 1 :]], adjoint, backend)
+                for i, dY in moved
+            ),
         )
 
 
 thin = operator("thin", Thin)
 thin_adjoint = operator("thin_adjoint", ThinAdjoint)
+_thin_series = operator("thin_series", ThinSeries)
+
+
+def thin_series(X: Tensor, directions: Sequence[Tensor], adjoint: bool, backend: str) -> Tensor:
+    return _thin_series(X, torch.stack(list(directions), -3), adjoint, backend)

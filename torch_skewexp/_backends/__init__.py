@@ -13,6 +13,7 @@ from .base import Backend
 from .linalg import Linalg
 from .matmul import Matmul
 from .native import cpu, cuda, library
+from .native.stand_in import StandIn
 
 NAMES = ("auto", "native", "linalg", "matmul")
 LINALG, MATMUL = Linalg(), Matmul()
@@ -66,10 +67,10 @@ def choose(name: str, like: Tensor) -> Backend:
 @functools.cache
 def on_cuda() -> Backend:
     kernels = library.load("cuda") if torch.version.cuda else None  # ROCm is "cuda" too
-    return cuda.Cuda(kernels) if kernels else MATMUL
+    return cuda.Cuda(kernels) if kernels else StandIn(MATMUL)
 
 
 @functools.cache
 def _slow_path() -> Backend:
     warnings.warn(f"{library.MISSING} Until then it uses torch.linalg.", stacklevel=2)
-    return LINALG
+    return StandIn(LINALG)

@@ -15,7 +15,7 @@ from .._math.factors import (
     angles_of,
     factor_shape,
 )
-from .._math.matrices import eye_like, require_skew, skew
+from .._math.matrices import eye_like, power_of_two, require_skew, skew
 from .._math.planes import sinc, synthesize, turn
 from .._torch.precision import full_precision
 from .base import Backend
@@ -94,7 +94,7 @@ class Linalg(Backend):
         A, limits = skew(A), torch.finfo(A.dtype)
         size = A.abs().amax((-2, -1), keepdim=True)
         finite = size.isfinite()
-        scale = size.clamp(limits.tiny, 1 / limits.tiny).log2().floor().exp2()
+        scale = power_of_two(size)
         A = A * (1 / scale)
         # Entries that are graded down to underflow make eigh return NaN.
         A = torch.where(A.abs() > limits.eps**2, A, 0).where(finite, 0)

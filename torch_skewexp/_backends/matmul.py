@@ -43,12 +43,18 @@ class Matmul(Linalg):
 
     @full_precision
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
+        if A.numel() == 0:
+            return torch.empty_like(A)
+        X, scale = polynomial.normalized(X)
+
         def factorize(far: Tensor) -> Tensor:
             return self.apply(self.factor(A[far], False), X[far], DEXP_ADJOINT if adjoint else DEXP)
 
         if adjoint:  # Dexp(A)* = Dexp(A^H)
-            return _evaluate(A, skew(A.mH), [X], False, lambda E, _: skew(E), factorize)
-        return _evaluate(A, skew(A), [skew(X)], False, lambda E, _: E.clone(), factorize)
+            D = _evaluate(A, skew(A.mH), [X], False, lambda E, _: skew(E), factorize)
+        else:
+            D = _evaluate(A, skew(A), [skew(X)], False, lambda E, _: E.clone(), factorize)
+        return D.mul_(scale)
 
 
 def _evaluate(

@@ -1,4 +1,4 @@
-"""The skew part of a matrix, and the test for a matrix that is far from it."""
+"""Small formulas on matrices, and the test for one that is far from skew."""
 
 import torch
 from torch import Tensor
@@ -34,3 +34,9 @@ def not_skew(A: Tensor, name: str = "A") -> ValueError:
 def require_skew(A: Tensor, name: str = "A") -> None:
     if far_from_skew(A).any():
         raise not_skew(A, name)
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """A power of two near `size` that is normal, and has a normal reciprocal."""
+    tiny = torch.finfo(size.dtype).tiny
+    return size.clamp(tiny, 1 / tiny).log2().floor().exp2()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._torch.precision import full_precision
+from .matrices import power_of_two
 
 # From docs/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (
@@ -29,6 +30,12 @@ POWERS = (1, 2, 3, 6)
 RADIUS = 2.1  # the fit is on 2.2, and its derivative is at its worst at the edge
 MAX_SQUARINGS = 8
 REACH = RADIUS * 2**MAX_SQUARINGS
+
+
+def normalized(X: Tensor) -> tuple[Tensor, Tensor]:
+    """X with entries near 1, and its scale. Its products with A^5 could overflow, or underflow."""
+    scale = power_of_two(X.abs().amax((-2, -1), keepdim=True))
+    return X * scale.reciprocal(), scale
 
 
 def jet_of(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
@@ -107,7 +114,8 @@ def derivative(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
     """D^k exp(A)[directions], and exp(A) - I for k = 0, at any norm."""
     if A.numel() == 0:
         return torch.empty_like(A)
-    powers = jet_of(A, directions)
+    scaled = [normalized(X) for X in directions]
+    powers = jet_of(A, [X for X, _ in scaled])
     bounds = raise_powers(powers)
     bound, any_far = survey(bounds)
     result = expm1(powers, squarings_for(bound, len(directions)))[-1].clone()
@@ -120,4 +128,7 @@ def derivative(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
             halved = powers[:, :, chosen] * 2.0**-count
             raise_powers(halved)
             result[chosen] = square(expm1(halved, 1, only_last=False), count, True)[-1]
-    return result.view(A.shape)
+    result = result.view(A.shape)
+    # In two halves, since the product of the scales may be out of range where the result is not.
+    root = math.prod(scale.sqrt() for _, scale in scaled)
+    return result.mul_(root).mul_(root) if scaled else result

@@ -1,55 +1,99 @@
-"""Keeps autocast, TF32 and bfloat16 products out of the kernels that are written in PyTorch."""
+"""Keeps autocast, TF32 and bfloat16 products out of the kernels that are written in PyTorch.
+
+Since 2.9 PyTorch has two sets of switches: the old one of `set_float32_matmul_precision`, and a
+tree in which a switch that is "none" follows its parent. Reading the old set raises while the two
+disagree.
+"""
 
 import functools
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any, ParamSpec, TypeVar
+from contextlib import nullcontext, suppress
+from typing import ParamSpec, TypeVar
 
 import torch
+
+from . import private
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_FULL = ("ieee", "none")
 
-class _FullProducts:
+
+def _old_setting() -> str | None:
+    with suppress(RuntimeError):
+        return torch.get_float32_matmul_precision()
+    return None
+
+
+def _own_value(library: str) -> str:
+    """What the library's switch for products was set to. Reading it gives what it inherits."""
+    if private.read_switch(library, "matmul") != private.read_switch(library, "all"):
+        return private.read_switch(library, "matmul")
+    lifted = []
+    for parent in ("generic", library):
+        lifted.append((parent, private.read_switch(parent, "all")))
+        private.write_switch(parent, "all", "none")
+    own = private.read_switch(library, "matmul")
+    for parent, value in lifted:
+        private.write_switch(parent, "all", value)
+    return own
+
+
+class FullProducts:
     """PyTorch's switches belong to the process, so the last thread to leave puts them back."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.changed: list[tuple[Any, str, Any]] = []
-        cuda, mkldnn = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-        self.switches: list[Any] = [s for s in (cuda, mkldnn) if hasattr(s, "fp32_precision")]
+        self.switches: dict[str, str] = {}  # the user's values, of those that we have changed
+        self.old: str | None = None  # the same for the old set
+        self.old_as_left: str | None = None
 
-    def reduced(self) -> list[tuple[Any, str, Any]]:
-        """(setter, full value, present value) for each switch that is on."""
-        if not self.switches:  # before PyTorch 2.9
-            present = torch.get_float32_matmul_precision()
-            setter = torch.set_float32_matmul_precision
-            return [] if present == "highest" else [(setter, "highest", present)]
-        return [
-            (functools.partial(setattr, switch, "fp32_precision"), "ieee", switch.fp32_precision)
-            for switch in self.switches
-            if switch.fp32_precision not in ("ieee", "none")
-        ]
-
-    def __enter__(self) -> None:
+    def enter(self, device: str) -> None:
         with self.lock:
             self.users += 1
-            for setter, full, present in self.reduced():
-                self.changed.append((setter, full, present))
-                setter(full)
+            library = "cuda" if device == "cuda" else "mkldnn"
+            if not private.HAS_SWITCHES:
+                self._turn_off_old()
+            elif private.read_switch(library, "matmul") not in _FULL:
+                self._turn_off("mkldnn")  # first, since it may make the old set readable
+                if library == "cuda":  # whose switch must agree with the old set
+                    own = _own_value("cuda")
+                    self._turn_off_old()
+                    self._turn_off("cuda", own)
+                self.old_as_left = _old_setting()
 
-    def __exit__(self, *error: object) -> None:
+    def _turn_off(self, library: str, own: str | None = None) -> None:
+        if own or library not in self.switches or private.read_switch(library, "matmul") != "ieee":
+            self.switches[library] = own or _own_value(library)
+            private.write_switch(library, "matmul", "ieee")
+
+    def _turn_off_old(self) -> None:
+        if (setting := _old_setting()) not in (None, "highest"):
+            self.old, self.old_as_left = setting, "highest"
+            torch.set_float32_matmul_precision("highest")
+
+    def leave(self) -> None:
         with self.lock:
             self.users -= 1
-            while self.users == 0 and self.changed:
-                setter, _, previous = self.changed.pop(0)
-                setter(previous)
+            if self.users == 0 and (self.switches or self.old):
+                self._restore()
+                self.switches, self.old = {}, None
+
+    def _restore(self) -> None:
+        """What the user has set in the meantime, from another thread, stays."""
+        if _old_setting() != self.old_as_left:
+            return
+        now = {library: private.read_switch(library, "matmul") for library in self.switches}
+        if self.old:
+            torch.set_float32_matmul_precision(self.old)
+        for library, own in self.switches.items():
+            private.write_switch(library, "matmul", own if now[library] == "ieee" else now[library])
 
 
-_full_products = _FullProducts()
+full_products = FullProducts()
 
 
 def full_precision(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -58,9 +102,12 @@ def full_precision(kernel: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(kernel)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         device = next(arg for arg in args if isinstance(arg, torch.Tensor)).device.type
-        with _full_products, ExitStack() as stack:
-            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-            return kernel(*args, **kwargs)
+        autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        full_products.enter(device)
+        try:
+            with torch.autocast(device, enabled=False) if autocast else nullcontext():
+                return kernel(*args, **kwargs)
+        finally:
+            full_products.leave()
 
     return guarded

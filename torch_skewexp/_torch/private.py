@@ -1,23 +1,84 @@
-"""Every private name of PyTorch that the package uses. The tests guard each one."""
+"""Every private name of PyTorch that the package uses. The tests guard each one.
 
+All are looked up on import, so that a release which lacks one gets a clear error, and at once.
+"""
+
+import pkgutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
-from torch.autograd.function import Function, _SingleLevelFunction
+from torch.nn.parallel import DistributedDataParallel
+from torch.nn.utils import parametrize
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+NAMES: list[str] = []
+
+
+def _find(name: str) -> Any:
+    NAMES.append(name)
+    try:
+        return pkgutil.resolve_name(name)
+    except (AttributeError, ImportError) as error:
+        if torch.__version__ < "2.6":
+            remedy = "too old for torch_skewexp: upgrade it to 2.6 or later"
+        else:
+            remedy = "too new for this release of torch_skewexp: upgrade torch_skewexp"
+        missing = name.replace(":", ".")
+        raise ImportError(
+            f"PyTorch {torch.__version__} has no {missing}. It is {remedy}"
+        ) from error
+
+
+def _attribute(name: str) -> str:
+    """The last part of the name of something that is reached through a module or an instance."""
+    _find(name)
+    return name.replace(":", ".").rpartition(".")[2]
+
 
 EXTENSION = torch._C.__file__  # the library through which PyTorch's C symbols are found
-LOAD_STATE, CONVERT = "_load_from_state_dict", "_apply"  # the methods behind loading and .to()
+
+# The methods behind loading, `.to()`, and a recurrent module's list of its weights.
+LOAD_STATE = _attribute("torch.nn:Module._load_from_state_dict")
+CONVERT = _attribute("torch.nn:Module._apply")
+LIST_WEIGHTS = _attribute("torch.nn:RNNBase._init_flat_weights")
+RELIST_WEIGHTS = _attribute("torch.nn:RNNBase._update_flat_weights")
+WEIGHT_LIST, WEIGHT_NAMES = "_flat_weights", "_flat_weights_names"
+
+# The precision switches of 2.9 and later, by library and operation.
+HAS_SWITCHES = torch.__version__ >= "2.9"
+if HAS_SWITCHES:
+    read_switch: Callable[[str, str], str] = _find("torch._C:_get_fp32_precision_getter")
+    write_switch: Callable[[str, str, str], None] = _find("torch._C:_set_fp32_precision_setter")
 
 _ORDINARY = (Tensor, nn.Parameter)
-_transforms_active = torch._C._are_functorch_transforms_active
-_dispatch_modes = torch._C._len_torch_dispatch_stack
-_jit_tracing = torch._C._is_tracing
-_has_storage = torch._C._has_storage
+_transforms_active = _find("torch._C:_are_functorch_transforms_active")
+_dispatch_modes = _find("torch._C:_len_torch_dispatch_stack")
+_jit_tracing = _find("torch._C:_is_tracing")
+_has_storage = _find("torch._C:_has_storage")
+_is_zero_tensor = _find("torch:Tensor._is_zerotensor")
+_forward_mode_is_on = _find("torch._C:_is_fwd_grad_enabled")
+_forward_mode = _find("torch.autograd.forward_ad:_set_fwd_grad_enabled")
+_below_autograd = _find("torch._C:_AutoDispatchBelowAutograd")
+_exclusion = _find("torch._C:_SetExcludeDispatchKeyGuard")
+_CONJUGATE = _find("torch._C:DispatchKey.Conjugate")
+_NEGATIVE = _find("torch._C:DispatchKey.Negative")
+_SingleLevelFunction = _find("torch.autograd.function:_SingleLevelFunction")
+_compiled_autograd_key = _find("torch.autograd:Function._compiled_autograd_key")
+_single_level = _find("torch._functorch.utils:enable_single_level_autograd_function")
+_active_ddp = _find("torch.nn.parallel:DistributedDataParallel._get_active_ddp_module")
+_sync_buffers = _find("torch.nn.parallel:DistributedDataParallel._sync_buffers")
+_DDP_MOVES_VERSIONS = "_unsafe_preserve_version_counter" not in _sync_buffers.__code__.co_names
+
+# These change as the program runs, so they are read where they are used.
+_find("torch:Tensor._version")
+_find("torch.autograd.forward_ad:_current_level")
+_find("torch.nn.utils.parametrize:_cache")
+_find("torch.nn.utils.parametrize:_cache_enabled")
 
 
 def unobserved(tensors: Sequence[Tensor]) -> bool:
@@ -29,14 +90,14 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
     for tensor in tensors:
         if type(tensor) not in _ORDINARY or tensor.is_meta or not _has_storage(tensor):
             return False
-        if tensor._is_zerotensor():  # as the gradient of sgn is: its storage is a null pointer
+        if _is_zero_tensor(tensor):  # as the gradient of sgn is: its storage is a null pointer
             return False
     return True
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
     """The `apply` of an autograd.Function that has these methods, and leaves torch.func alone."""
-    methods["_compiled_autograd_key"] = Function._compiled_autograd_key
+    methods["_compiled_autograd_key"] = _compiled_autograd_key
     body = {key: staticmethod(method) for key, method in methods.items()}
     return type(name, (_SingleLevelFunction,), body).apply  # type: ignore[attr-defined]
 
@@ -49,8 +110,8 @@ def autograd_kernel(apply: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def kernel(*args: Any) -> Any:
-        modes = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
-        with enable_single_level_autograd_function():
+        modes = torch.is_grad_enabled(), _forward_mode_is_on()
+        with _single_level():
             return apply(*args, _next_level(*modes))
 
     return kernel
@@ -58,22 +119,18 @@ def autograd_kernel(apply: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def _next_level(backward: bool, forward: bool) -> Iterator[None]:
-    with (
-        torch.set_grad_enabled(backward),
-        forward_ad._set_fwd_grad_enabled(forward),
-        torch._C._AutoDispatchBelowAutograd(),
-    ):
+    with torch.set_grad_enabled(backward), _forward_mode(forward), _below_autograd():
         yield
 
 
 def lazy_conjugation() -> Any:
     """A context in which `.mH` means what it says. Beneath a dispatch mode it only transposes."""
-    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False)
+    return _exclusion(_CONJUGATE, False)
 
 
 def lazy_negation() -> Any:
     """The same for the imaginary part of a conjugate, which is negated lazily."""
-    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Negative, False)
+    return _exclusion(_NEGATIVE, False)
 
 
 @contextmanager
@@ -83,8 +140,30 @@ def primals(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     PyTorch turns forward mode off inside `jvp`, which makes jacfwd(jacfwd(f)) zero. The level is
     explicit because the default one recurses under torch.compile.
     """
-    with forward_ad._set_fwd_grad_enabled(True):
+    with _forward_mode(True):
         yield [forward_ad.unpack_dual(tensor, level=0).primal for tensor in saved]
+
+
+def run_when_traced(function: F) -> F:
+    """As `torch.compiler.assume_constant_result`, which would import the whole compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def version(tensor: Tensor) -> int | None:
+    """A count of the writes to a tensor. One that was made under `inference_mode` keeps none."""
+    return None if tensor.is_inference() else tensor._version
+
+
+def writes_by_ddp() -> int:
+    """How far DistributedDataParallel has just moved the version of each buffer."""
+    ddp: DistributedDataParallel | None = _active_ddp() if _DDP_MOVES_VERSIONS else None
+    return int(ddp is not None and ddp.will_sync_module_buffers())
+
+
+def parametrize_cache() -> dict[Any, Any] | None:
+    """The cache of `parametrize.cached()`, while any thread is inside that context."""
+    return parametrize._cache if parametrize._cache_enabled else None
 
 
 def detach_flat_weights(module: nn.RNNBase) -> None:

@@ -14,6 +14,7 @@ from ..matmul import Matmul
 from ..self_check import self_check
 from . import library
 from .base import Native, Task, native_state_shape
+from .stand_in import StandIn
 
 
 class Kernels(Native):
@@ -49,20 +50,13 @@ def capturing(like: Tensor) -> bool:
     return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-class Fallback(Matmul):
-    """Stands in for the kernels, with a state of the same shape."""
-
-    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        return super().exp(A, check)[0], A.new_zeros(native_state_shape(A))
-
-
 class Cuda(Backend):
     """The kernels on each device where they pass the self-check, and products elsewhere."""
 
     name = "native"
 
     def __init__(self, c: ctypes.CDLL) -> None:
-        self.kernels, self.fallback = Kernels(c), Fallback()
+        self.kernels, self.fallback = Kernels(c), StandIn(Matmul())
         self.faults: dict[torch.device, str | None] = {}
         self.lock = threading.Lock()
 

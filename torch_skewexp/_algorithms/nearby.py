@@ -1,0 +1,117 @@
+"""The logarithm of a rotation that is nearest to a given skew matrix. All batches are flat."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends.base import Backend
+from .._backends.linalg import eigh
+from .._math.angles import rounding
+from .._math.factors import angles_of
+from .rotation import Planes, planes_within
+
+TURN = 2 * math.pi
+HALVINGS = 8  # of a tolerance that chains too many angles together
+
+
+def _along(planes: Tensor, near: Tensor) -> Tensor:
+    """The angle of `near` in each plane."""
+    x, y = planes.tensor_split(2, -2)
+    return ((y @ near) * x).sum(-1)
+
+
+def _unwound(angles: Tensor, towards: Tensor) -> Tensor:
+    """The whole turns that bring the angles nearest to `towards`."""
+    return TURN * ((towards - angles) / TURN).round()
+
+
+class Cluster(NamedTuple):
+    """Planes `first` to `last`, whose angles coincide; `real` if at 0 or at pi."""
+
+    first: int
+    last: int
+    real: bool
+
+
+def _clusters(joined: list[bool]) -> list[Cluster]:
+    """`joined` tells, for each gap in pi, angles..., 0, whether it is closed."""
+    count, clusters, first = len(joined) - 1, [], 0
+    for last in range(1, count + 1):
+        if last == count or not joined[last]:
+            if last - first > 1:
+                clusters.append(Cluster(first, last, joined[first] or joined[last]))
+            first = last
+    return clusters
+
+
+def _turns(found: Planes, near: Tensor) -> Tensor:
+    return _unwound(found.angles, _along(found.rows, near))
+
+
+def spectral_norm(backend: Backend, A: Tensor) -> Tensor:
+    return angles_of(backend.factor(A.contiguous(), False)).abs().amax(-1)
+
+
+def _with_ties(backend: Backend, found: Planes, near: Tensor, joined: list[bool]) -> Tensor:
+    """Takes the planes of each cluster from `near`. That misses by at most the cluster's width."""
+    x, y = found.rows.tensor_split(2, -2)
+    rest, turns, moved = found.angles.clone(), _turns(found, near), torch.zeros_like(near)
+    for first, last, real in _clusters(joined):
+        # Q's own planes keep what sets its angles apart; only their common part moves.
+        common = rest[:, first:last].mean(-1, keepdim=True)
+        common = math.pi * (common / math.pi).round() if real else common
+        rest[:, first:last] -= common
+        turns[:, first:last] = 0
+        null = near.shape[-1] % 2 == 1 and last == rest.shape[-1]  # its y is padding
+        new = planes_within(backend, x[:, first:last], y[:, first : last - null], near, real)
+        moved += Planes(new, common + _unwound(common, _along(new, near))).generator()
+    return moved + Planes(found.rows, rest + turns).generator()
+
+
+def _tied(
+    backend: Backend, found: Planes, near: Tensor, tolerance: Tensor, miss: Tensor, untied: Tensor
+) -> Tensor:
+    """The logarithm when angles within `tolerance` count as equal, and else `untied`.
+
+    Gaps that are each small can add up to a wide cluster. So each result is checked: where its
+    exponential is further than `miss` from the rotation, it is tried again with half the tolerance.
+    """
+    ends = torch.ones_like(tolerance)
+    gaps = -torch.cat([math.pi * ends, found.angles, 0 * ends], -1).diff()
+    result, pending = untied.clone(), torch.ones_like(tolerance[:, 0], dtype=torch.bool)
+    for halvings in range(HALVINGS):
+        joined = gaps <= tolerance / 2**halvings
+        tied = (pending & joined[:, 1:-1].any(-1)).nonzero()[:, 0]
+        if len(tied) == 0:
+            break
+        patterns, pattern_of = joined[tied].unique(dim=0, return_inverse=True)
+        for number, pattern in enumerate(patterns.tolist()):
+            chosen = tied[pattern_of == number]
+            A = _with_ties(backend, found.at(chosen), near[chosen], pattern)
+            error = backend.exp_alone(A, False) - found.at(chosen).rotation()
+            good = eigh(error.mT @ error)[0][:, -1] <= miss[chosen, 0].square()
+            result[chosen[good]], pending[chosen[good]] = A[good], False
+    return result
+
+
+def nearby(backend: Backend, found: Planes, near: Tensor, noise: Tensor | None = None) -> Tensor:
+    """The logarithm nearest to `near`.
+
+    To avoid a jump, its exponential may miss the rotation by `noise`, of shape (batch, 1).
+    """
+    tolerance = rounding(spectral_norm(backend, near)[:, None], near.shape[-1])
+    # Where `near` leaves the choice to rounding, as zero does at a half turn, take the principal.
+    near = near + Planes(found.rows, found.angles * tolerance / (2 * TURN)).generator()
+    A = Planes(found.rows, found.angles + _turns(found, near)).generator()
+    # Two angles that are each off by the noise can be twice that apart.
+    blur = tolerance if noise is None else tolerance + 2 * noise
+    if not (found.angles.diff() >= -blur).any():
+        return A
+    A = _tied(backend, found, near, tolerance, 2 * tolerance, A)
+    if noise is None:
+        return A
+    smooth = _tied(backend, found, near, blur, 2 * tolerance + noise, A)
+    jump, stride = (torch.linalg.matrix_norm(M - near, keepdim=True) for M in (A, smooth))
+    return torch.where(jump > 1.1 * stride + tolerance[:, None], smooth, A)
