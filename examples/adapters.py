@@ -69,12 +69,10 @@ def main() -> None:
     model.requires_grad_(False).fc = nn.Linear(512, 10)
     train("last layer", copy.deepcopy(model), data, arguments.epochs)
 
-    convolutions = [module for module in model.modules() if isinstance(module, nn.Conv2d)]
-    for conv in convolutions:
+    for conv in [module for module in model.modules() if isinstance(module, nn.Conv2d)]:
         se.rotation_adapter(conv)
     train("adapters", model, data, arguments.epochs)
-    for conv in convolutions:
-        parametrize.remove_parametrizations(conv, "weight")
+    se.merge(model)
     print(f"merged into a plain ResNet-18: test accuracy {accuracy(model, data[1]):.1%}")
     plt.gca().set(xlabel="epoch", ylabel="test accuracy", xticks=range(arguments.epochs + 1))
     plt.legend()

@@ -17,6 +17,10 @@ def pretrained():
     return layer
 
 
+def attention():
+    return se.orthogonal(nn.MultiheadAttention(4, 2), "in_proj_weight", blocks=3)
+
+
 def circular(*args, **options):
     return se.orthogonal_conv(nn.Conv2d(*args, padding_mode="circular", **options))
 
@@ -37,24 +41,51 @@ KINDS = {
     "lstm": (lambda: both_weights(nn.LSTM(2, 5)), (4, 2, 2)),
     "gru": (lambda: both_weights(nn.GRU(3, 4)), (4, 2, 3)),
     "adapter": (lambda: se.rotation_adapter(pretrained(), 4), (5, 7)),
+    "packed": (attention, (3, 2, 4)),
+    "blocks": (lambda: se.orthogonal(nn.Linear(5, 4), blocks=2), (5, 5)),
+    "transposed": (lambda: se.orthogonal_conv(nn.ConvTranspose2d(3, 2, 3, 2)), (2, 3, 3, 3)),
+    "dilated": (lambda: circular(3, 2, 3, 2, 2, 2), (2, 3, 4, 4)),
 }
+OPERATORS = ("operator", "strided", "transposed", "dilated")
+WITH_A_BASE = [kind for kind in KINDS if kind not in ("no_base", "adapter")]
+
+# PyTorch computes these and owns their format. We hold their state.
+PASSED_ON = {
+    "cayley": (lambda: se.orthogonal(nn.Linear(6, 6), "weight", "cayley"), (5, 6)),
+    "householder": (lambda: se.orthogonal(nn.Linear(4, 6), "weight", "householder"), (5, 4)),
+}
+EVERY = KINDS | PASSED_ON
 
 
 def build(kind):
-    return KINDS[kind][0]()
+    return EVERY[kind][0]()
+
+
+def moved(layer, size=0.3):
+    """Adds random numbers to the trainable parameters, as training would."""
+    with torch.no_grad():
+        for name, parameter in layer.named_parameters():
+            if parameter.requires_grad and "parametrizations" in name:
+                noise = size * torch.randn_like(parameter)
+                parameter += noise.tril(-1) if parameter.shape == (6, 4) else noise  # Householder
+    return layer
 
 
 def weights(layer):
-    return {name: getattr(layer, name).detach() for name in layer.parametrizations}
+    """The parametrized tensors, or after merging those that were."""
+    names = getattr(layer, "parametrizations", None)
+    names = names or [name for name, _ in layer.named_parameters(recurse=False) if "weight" in name]
+    return {name: getattr(layer, name).detach() for name in names}
 
 
 def output(layer, kind):
-    like, shape = next(iter(weights(layer).values())), KINDS[kind][1]
+    like, shape = next(layer.parameters()), EVERY[kind][1]
 
     def fixed(*shape):
         return torch.arange(torch.Size(shape).numel()).square().sin().view(shape).to(like)
 
-    result = layer(fixed(*shape)) if shape else layer(fixed(4, 5), fixed(4, 2))
+    inputs = [fixed(*shape)] if shape else [fixed(4, 5), fixed(4, 2)]
+    result = layer(*inputs * (3 if kind == "packed" else 1))
     return result[0] if isinstance(result, tuple) else result
 
 
@@ -75,8 +106,8 @@ def operator_matrix(conv, size):
 
 
 def layer_defect(layer, kind):
-    if kind in ("operator", "strided"):
+    if kind in OPERATORS:
         return defect(operator_matrix(layer, 4))
-    blocks = {"kernel": 2, "lstm": 4, "gru": 3}.get(kind)
+    blocks = {"kernel": 2, "lstm": 4, "gru": 3, "packed": 3, "blocks": 2}.get(kind)
     found = weights(layer).values()
     return max(defect(W.view(blocks, len(W) // blocks, -1) if blocks else W) for W in found)

@@ -118,6 +118,14 @@ def test_pytorchs_convolutions_and_gates_are_refused(make, name, trivialize):
     close(ours.state_dict(), before, 0)
 
 
+@pytest.mark.parametrize("trivialize", [True, False])
+def test_pytorchs_stack_is_refused_for_blocks(trivialize):
+    options = {"orthogonal_map": "matrix_exp", "use_trivialization": trivialize}
+    theirs = parametrizations.orthogonal(nn.Linear(2, 6), **options)
+    with pytest.raises(ValueError, match="block"):
+        se.orthogonal(nn.Linear(2, 6), blocks=3, **options).load_state_dict(theirs.state_dict())
+
+
 @pytest.mark.parametrize("kind", ["thin", "operator"])
 def test_a_later_format_is_refused(kind):
     state = build(kind).state_dict()

@@ -7,7 +7,6 @@ import pytest
 import torch
 from oracles import assert_contract, close, daleckii_krein, skew, uniform
 from torch import func, nn
-from torch.nn.utils import parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_skewexp as se
@@ -164,7 +163,7 @@ def test_a_compiled_recurrent_layer(default_device):
 def test_an_exported_recurrent_layer(default_device, merge):
     rnn = se.orthogonal(nn.GRU(2, 3, dtype=torch.float64), "weight_hh_l0")
     x = torch.randn(4, 2, dtype=torch.float64)
-    exported = torch.export.export(merged(rnn) if merge else rnn, (x,), strict=True).module()
+    exported = torch.export.export(se.merge(rnn) if merge else rnn, (x,), strict=True).module()
     gradients = [
         torch.autograd.grad(f(x)[0].sin().sum(), [p for _, p in sorted(f.named_parameters())])
         for f in (exported, rnn)
@@ -261,13 +260,6 @@ def test_complex_numbers_beneath_a_dispatch_mode_and_compiled(device):
     close(*gradients, 1e-13)
 
 
-def merged(model):
-    for module in list(model.modules()):
-        for name in list(getattr(module, "parametrizations", {})):
-            parametrize.remove_parametrizations(module, name)
-    return model
-
-
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_torchscript_and_onnx_after_merging(tmp_path):
     from onnx.reference import ReferenceEvaluator
@@ -280,7 +272,7 @@ def test_torchscript_and_onnx_after_merging(tmp_path):
         torch.jit.script(Everything())
     with pytest.raises(torch.onnx.OnnxExporterError, match="torch_skewexp"):
         torch.onnx.export(Mixed().eval(), (uniform(6).float(),), dynamo=True, verbose=False)
-    model = merged(model)
+    model = se.merge(model)
     close(torch.jit.script(model)(x), expected, 1e-6)
     proto = torch.onnx.export(
         model, (x,), input_names=["x"], dynamo=True, verbose=False

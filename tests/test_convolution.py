@@ -1,6 +1,8 @@
 """Convolutions in both senses, and the rotation adapter."""
 
 import copy
+import itertools
+import warnings
 
 import pytest
 import torch
@@ -31,7 +33,9 @@ def shaken(module, size=1.0):
         (nn.Conv2d, (2, 20, 4), {"padding": 1, "stride": 2}),
         (nn.Conv2d, (4, 6, (3, 2)), {"padding": (1, 0), "stride": (1, 2), "groups": 2}),
         (nn.Conv2d, (3, 3, (2, 3)), {"padding": "same", "dilation": (1, 2)}),
-        (nn.Conv2d, (3, 3, 3), {"padding": 1, "groups": 3}),
+        (nn.Conv2d, (16, 8, 3), {"padding": 2, "stride": 2, "dilation": 2}),
+        (nn.Conv1d, (3, 6, 3), {"padding": 3, "stride": 6, "dilation": 3}),
+        (nn.Conv2d, (2, 4, 3), {"padding": (2, 1), "stride": 2, "dilation": (2, 1)}),
         (nn.Conv2d, (4, 3, 1), {"stride": 2}),
         (nn.Conv2d, (1, 4, 2), {"stride": 2}),
         (nn.Conv1d, (3, 9, 5), {"padding": 2, "stride": 3}),
@@ -47,6 +51,73 @@ def test_the_whole_operator_is_orthogonal(default_device, kind, channels, option
     assert shaken(se.orthogonal_conv(conv)).weight.shape == shape
     values = svdvals(operator_matrix(conv, 6))
     close(values, torch.ones_like(values), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "channels", "options"),
+    [
+        (nn.ConvTranspose2d, (8, 4, 2), {"stride": 2}),
+        (nn.ConvTranspose2d, (9, 2, 2), {"stride": 2}),
+        (nn.ConvTranspose2d, (6, 4, 4), {"stride": 2, "groups": 2, "output_padding": 1}),
+        (nn.ConvTranspose1d, (2, 3, 3), {"dilation": 2}),
+        (nn.ConvTranspose1d, (3, 3, 3), {"stride": 2, "dilation": 2}),
+        (nn.ConvTranspose1d, (4, 2, 2), {"stride": 3}),
+        (nn.ConvTranspose3d, (3, 2, 3), {"stride": (1, 2, 2)}),
+    ],
+    ids=str,
+)
+def test_a_transposed_operator_is_orthogonal(kind, channels, options):
+    conv = shaken(se.orthogonal_conv(kind(*channels, **options, dtype=torch.float64)))
+    values = svdvals(operator_matrix(conv, 3))
+    close(values, torch.ones_like(values), 1e-12)
+
+
+def test_a_transposed_convolution_takes_an_output_size():
+    conv, x = se.orthogonal_conv(nn.ConvTranspose1d(2, 2, 3, 2, bias=False)), torch.randn(2, 5)
+    assert conv(x, output_size=[12]).shape == (2, 12)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", [nn.Conv1d, nn.ConvTranspose1d])
+def test_every_accepted_geometry_is_orthogonal_or_comes_with_a_warning(kind):
+    """And whatever is said to be only 1-Lipschitz is that."""
+    accepted = 0
+    for k, stride, dilation, padding, channels in itertools.product(
+        range(1, 5), range(1, 5), range(1, 4), range(5), [(2, 2), (2, 5), (5, 2)]
+    ):
+        mode = "circular" if kind is nn.Conv1d else "zeros"
+        conv = kind(*channels, k, stride, padding, dilation=dilation, padding_mode=mode).double()
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            try:
+                se.orthogonal_conv(conv)
+            except ValueError:
+                continue
+        values = svdvals(operator_matrix(shaken(conv), 12))
+        assert values[0] < 1 + 1e-12 and (said or values[-1] > 1 - 1e-12), conv
+        accepted += not said
+    assert accepted > 50
+
+
+@pytest.mark.parametrize(
+    ("conv", "words"),
+    [
+        (nn.Conv2d(3, 3, 3, padding=1, groups=3, padding_mode="circular"), "fixed shift"),
+        (nn.Conv1d(3, 3, 1, groups=3), "nothing to train"),
+        (nn.ConvTranspose1d(2, 2, 3, groups=2), "fixed shift"),
+        (nn.Conv2d(1, 4, 3, 2, 1, padding_mode="circular"), r"only \(2, 2\) of its \(3, 3\) taps"),
+    ],
+    ids=str,
+)
+def test_a_lone_channel_has_little_to_train(conv, words):
+    with pytest.warns(UserWarning, match=words):
+        se.orthogonal_conv(conv)
+    assert defect(operator_matrix(shaken(conv), 6)) < 1e-5
+
+
+def test_a_depthwise_flattened_scalar_has_nothing_to_train():
+    with pytest.warns(UserWarning, match="nothing to train"):
+        se.orthogonal(nn.Conv2d(3, 3, 1, groups=3))
 
 
 def test_a_complex_operator_is_unitary():
@@ -75,13 +146,26 @@ def test_each_groups_flattened_kernel_is_orthogonal(kind):
     assert defect(conv.weight.unflatten(0, (2, -1)).flatten(2)) < 1e-5
 
 
-def test_channels_last_layers():
-    for make in (se.orthogonal, se.orthogonal_conv, se.rotation_adapter):
-        conv = nn.Conv2d(4, 4, 3, padding=1, padding_mode="circular")
-        conv = shaken(make(conv.to(memory_format=torch.channels_last)))
-        before = conv.weight
-        se.rebase(conv.to(memory_format=torch.channels_last))
-        close(conv.weight, before, 1e-5)
+@pytest.mark.parametrize("make", [se.orthogonal, se.orthogonal_conv, se.rotation_adapter])
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("swap", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "layout"), [(nn.Conv2d, torch.channels_last), (nn.Conv3d, torch.channels_last_3d)]
+)
+def test_channels_last_layers(make, stride, swap, kind, layout, request):
+    request.addfinalizer(lambda: torch.__future__.set_swap_module_params_on_conversion(False))
+    torch.__future__.set_swap_module_params_on_conversion(swap)
+    conv = kind(4, 4, 3, stride, 1, padding_mode="circular")
+    conv, x = (
+        shaken(make(conv.to(memory_format=layout))),
+        torch.randn(2, *[4] * (conv.weight.dim() - 1)),
+    )
+    conv(x).sum().backward()
+    before = conv(x).detach()
+    close(conv.to(memory_format=layout)(x).detach(), before, 1e-5)
+    before = conv.weight.detach()
+    se.rebase(conv.to(torch.float64, memory_format=layout))
+    close(conv.weight.float(), before, 1e-5)
 
 
 @pytest.mark.parametrize("block", [2, 3, 4, 32])
@@ -117,3 +201,32 @@ def test_an_adapter_is_saved_without_the_frozen_weight_and_merged():
     fresh.load_state_dict(trained, strict=False)
     parametrize.remove_parametrizations(fresh, "weight")
     assert torch.equal(fresh(x), layer(x))
+
+
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("make", [lambda: nn.Linear(4, 4), lambda: nn.Conv1d(4, 4, 1)])
+def test_an_adapter_in_half_precision_warns(half, make):
+    with pytest.warns(UserWarning, match="dtype=torch.float32"):
+        se.rotation_adapter(make().to(half))
+    with pytest.warns(UserWarning, match="dtype=torch.float32"):
+        se.rotation_adapter(make()).to(half)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        se.rotation_adapter(make().to(half), dtype=half)
+        se.rotation_adapter(make()).eval().to(half)
+
+
+@pytest.mark.parametrize(("kind", "end"), [(torch.bfloat16, -0.0625), (torch.float32, -0.1025)])
+def test_a_float32_generator_trains_on_a_bfloat16_weight(kind, end):
+    layer = se.rotation_adapter(nn.Linear(2, 2, bias=False).bfloat16(), dtype=kind)
+    generator = layer.parametrizations.weight[0].generator
+    x = layer.weight.detach() @ torch.tensor([[0, -1], [1, 0]]).bfloat16()
+    optimizer = torch.optim.AdamW([generator], lr=1e-4, weight_decay=0)
+    generator.data.fill_(-0.0625)
+    for _ in range(400):
+        optimizer.zero_grad()
+        (y := layer(x)).trace().backward()
+        optimizer.step()
+    assert y.dtype == torch.bfloat16 and generator.dtype == kind
+    assert generator.item() == pytest.approx(end, abs=3e-3)
+    assert se.merge(layer).weight.dtype == torch.bfloat16

@@ -8,6 +8,7 @@ import sys
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -28,6 +29,7 @@ from torch.distributed.tensor import Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_skewexp as se
+from torch_skewexp.nn import _guard
 
 MARGIN = 3.05
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -119,8 +121,21 @@ def resumes(wrap, model, optimizer, x, folder):
     close(whole_state(other), whole_state(model), 1e-12)
 
 
+def examines_no_base_again():
+    """DistributedDataParallel writes the buffers on every step."""
+    model = DistributedDataParallel(Model())
+    optimizer = adam(model)
+    train(model, optimizer, data(slice(2)), 1)
+    with mock.patch.object(_guard.Guard, "_examine", side_effect=AssertionError):
+        train(model, optimizer, data(slice(2)), 10)
+    model.module.square.parametrizations.weight[0].base.mul_(2)
+    with pytest.warns(UserWarning, match="base point"):
+        model(data(slice(2)))
+
+
 def with_ddp(rank, folder):
     wrap = DistributedDataParallel
+    examines_no_base_again()
     resumes(wrap, *matches_one_process(wrap, rank), folder)
     matches_one_process(
         wrap, rank, partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.Adam)
@@ -138,6 +153,8 @@ def with_fsdp(rank, folder):
     assert defect(model.thin.weight) < 1e-13
     with pytest.raises(ValueError, match="before fully_shard"):
         se.orthogonal(model.rnn, "weight_ih_l0")
+    with pytest.raises(ValueError, match="is sharded"):
+        se.merge(model)
     with pytest.raises(NotImplementedError, match="sharding strategy"):
         se.expm(distribute_tensor(uniform(2, 3), init_device_mesh("cpu", (2,)), [Shard(0)]))
 

@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from layer_kinds import KINDS, build, layer_defect, output, train, weights
+from layer_kinds import KINDS, OPERATORS, build, layer_defect, moved, output, train, weights
 from oracles import close, defect
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize
@@ -29,7 +29,7 @@ def test_orthogonal_after_training_with_weight_decay(device, kind):
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if "unitary" not in kind])
 def test_bfloat16(default_device, kind):
-    layer = build(kind).bfloat16()
+    layer = build(kind).eval().bfloat16().train()
     train(layer, kind, 20)
     se.rebase(layer)
     assert output(layer, kind).dtype == torch.bfloat16 and layer_defect(layer, kind) < 2e-2
@@ -51,7 +51,7 @@ def test_copying_averaging_moving_and_merging(default_device, kind):
         parametrize.remove_parametrizations(layer, name)
         assert torch.equal(getattr(layer, name), before) and getattr(layer, name).is_contiguous()
     assert type(layer).__module__.startswith("torch.nn.modules")
-    assert all("." not in key for key in layer.state_dict())
+    assert all("parametrizations" not in key for key in layer.state_dict())
 
 
 def test_a_merged_recurrent_layer_uses_its_plain_weights():
@@ -75,7 +75,7 @@ def test_built_on_the_meta_device(default_device, kind):
     }
     layer.to_empty(device=default_device).load_state_dict(source.state_dict())
     close(output(layer, kind), output(source, kind), 0)
-    if kind not in ("no_base", "operator", "strided"):
+    if kind not in ("no_base", *OPERATORS):
         for tensor in layer.state_dict().values():
             tensor.fill_(math.nan if tensor.is_floating_point() else 99)
         for name, W in weights(source).items():
@@ -157,14 +157,43 @@ def test_one_exponential_for_each_weight_and_forward_pass(monkeypatch):
         _backends.CPU, "exp", lambda A, check: calls.append(A.shape) or exp(A, check)
     )
     lstm = se.orthogonal(se.orthogonal(nn.LSTM(5, 5, 2), "weight_hh_l0"), "weight_hh_l1")
-    layer, conv = build("square"), build("operator")
+    layer, conv, attention = build("square"), build("operator"), build("packed")
     calls.clear()
     for _ in range(2):
         lstm(torch.randn(7, 5))
     with parametrize.cached():
         layer(layer(torch.randn(6)))
     conv(torch.randn(2, 4, 4))
-    assert calls == [(4, 5, 5)] * 4 + [(6, 6), (1, 5, 3, 3)]
+    output(attention.eval(), "packed")
+    assert calls == [(4, 5, 5)] * 4 + [(6, 6), (1, 5, 3, 3), (3, 4, 4)]
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "blocks", "shape"),
+    [
+        (nn.Linear(4, 12), "weight", 3, (3, 4, 4)),
+        (nn.Linear(2, 12, dtype=torch.cfloat), "weight", 2, (2, 6, 2)),
+        (nn.Bilinear(4, 3, 5), "weight", 2, (5, 2, 2, 3)),
+        (nn.Conv1d(2, 12, 2), "weight", 3, (3, 4, 4)),
+        (nn.GRU(2, 3), "weight_hh_l0", 1, (9, 3)),
+    ],
+    ids=str,
+)
+def test_blocks_split_the_rows(module, name, blocks, shape):
+    W = getattr(moved(se.orthogonal(module, name, blocks=blocks)), name)
+    assert defect(W.view(shape)) < 1e-5
+
+
+def test_a_square_layer_keeps_the_sign_of_its_determinant_until_it_is_assigned():
+    signs = set()
+    for _ in range(8):
+        layer = se.orthogonal(nn.Linear(4, 4))
+        signs.add(sign := layer.weight.det().sign().item())
+        se.rebase(moved(layer, 3))
+        assert layer.weight.det().sign() == sign
+        layer.weight = torch.eye(4)
+        assert moved(layer, 3).weight.det() > 0
+    assert signs == {-1, 1}
 
 
 def test_cells_and_projections():
@@ -217,12 +246,16 @@ def integers():
         (parametrized, se.orthogonal, "already parametrized"),
         (parametrized, se.rotation_adapter, "already parametrized"),
         (lambda: nn.Linear(2, 2), se.orthogonal_conv, "Conv2d"),
-        (lambda: nn.ConvTranspose2d(2, 2, 1), se.orthogonal_conv, "Conv2d"),
+        (lambda: nn.ConvTranspose1d(4, 2, 1, 2), se.orthogonal_conv, "2 orthogonal input"),
+        (lambda: nn.Linear(4, 4), lambda m: se.orthogonal(m, blocks=3), "divides 4 rows"),
+        (lambda: nn.Linear(4, 4), lambda m: se.orthogonal(m, blocks=0), "blocks is 0"),
+        (lambda: nn.Linear(4, 4), lambda m: se.orthogonal(m, "weight", "cayley", blocks=2), "no b"),
+        (lambda: nn.Linear(4, 4), lambda m: se.rotation_adapter(m, dtype=torch.int8), "float32"),
         (lambda: nn.Conv2d(2, 2, 3), se.orthogonal_conv, "use padding=1"),
         (lambda: nn.Conv1d(2, 2, 2, padding=1), se.orthogonal_conv, 'use padding="same"'),
         (lambda: nn.Conv1d(2, 2, 3, 1, 1, padding_mode="reflect"), se.orthogonal_conv, "circular"),
         (lambda: nn.Conv2d(2, 4, 1, 2), se.orthogonal_conv, "skips pixels"),
-        (lambda: nn.Conv1d(2, 2, 3, 2, 2, 2), se.orthogonal_conv, "common factor"),
+        (lambda: nn.Conv1d(2, 3, 3, 2, 2, 2), se.orthogonal_conv, "factor in common"),
         (lambda: nn.Embedding(4, 4), se.rotation_adapter, "Linear"),
         (lambda: nn.Linear(4, 4), lambda m: se.rotation_adapter(m, 0), "block_size"),
         (lambda: nn.Conv2d(4, 4, 3, groups=4), se.rotation_adapter, "nothing to rotate"),

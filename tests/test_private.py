@@ -1,7 +1,5 @@
 """Each private name of PyTorch still does what torch_skewexp/_torch/private.py takes it to do."""
 
-import copy
-
 import pytest
 import torch
 from torch import func, nn
@@ -95,10 +93,44 @@ def test_pytorchs_threads_are_found():
     assert cpu.Cpu().parallel_for
 
 
-def test_flat_weights_are_what_keeps_a_graph():
-    rnn = nn.utils.parametrize.register_parametrization(nn.RNN(2, 2), "weight_hh_l0", nn.Tanh())
-    rnn(torch.ones(1, 2))
-    with pytest.raises(RuntimeError, match="deepcopy"):
-        copy.deepcopy(rnn)
-    private.detach_flat_weights(rnn)
-    copy.deepcopy(rnn)
+def test_a_recurrent_module_computes_with_its_list_of_weights():
+    rnn, x = nn.RNN(2, 2, bias=False), torch.ones(1, 2)
+    assert getattr(rnn, private.WEIGHT_NAMES) == ["weight_ih_l0", "weight_hh_l0"]
+    setattr(rnn, private.RELIST_WEIGHTS, lambda: None)
+    setattr(rnn, private.WEIGHT_LIST, [torch.zeros(2, 2)] * 2)
+    assert not rnn(x)[0].any()
+    getattr(rnn, private.LIST_WEIGHTS)()
+    assert rnn(x)[0].any()
+
+
+def test_versions_count_writes():
+    x = torch.ones(2)
+    before = private.version(x)
+    x.detach().mul_(2)
+    assert private.version(x) == before + 1
+    with torch.inference_mode():
+        assert private.version(x + 1) is None
+
+
+def test_the_cache_of_parametrize_lasts_as_long_as_its_context():
+    assert private.parametrize_cache() is None
+    with nn.utils.parametrize.cached():
+        private.parametrize_cache()["key"] = 1
+    with nn.utils.parametrize.cached():
+        assert private.parametrize_cache() == {}
+
+
+def test_children_and_conversions():
+    class Doubling(private.Convertible):
+        def converted(self, tensor, convert):
+            return 2 * convert(tensor)
+
+    module = Doubling()
+    module.child = nn.BatchNorm1d(1)
+    assert private.children(module) == {"child": module.child}
+    assert module.double().child.weight.tolist() == [2.0]
+
+
+def test_only_an_initialized_optimizer_runs_hooks():
+    assert private.runs_step_hooks(torch.optim.SGD([torch.ones(1)]))
+    assert not private.runs_step_hooks(object.__new__(torch.optim.SGD))

@@ -373,6 +373,8 @@ def test_schur_says_that_no_derivative_passes_through_it():
         lambda: func.grad(rotate)(A),
         lambda: func.jvp(rotate, (A,), (A,)),
         lambda: func.jacfwd(rotate)(A),
+        lambda: func.vmap(rotate)(A.clone().requires_grad_()),
+        lambda: func.jvp(func.vmap(rotate), (A,), (A,)),
     ):
         with pytest.warns(UserWarning, match=r"expm\(A, t=...\).*detach"):
             lose()

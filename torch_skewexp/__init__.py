@@ -6,6 +6,7 @@ from ._logarithm import logm, unwrap
 from ._schur import schur
 from .nn._adapter import rotation_adapter
 from .nn._convolution import orthogonal_conv
+from .nn._merge import merge
 from .nn._orthogonal import orthogonal
 from .nn._rebase import auto_rebase, rebase
 
@@ -17,6 +18,7 @@ __all__ = [
     "dexp_inv",
     "expm",
     "logm",
+    "merge",
     "orthogonal",
     "orthogonal_conv",
     "rebase",

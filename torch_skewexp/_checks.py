@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from ._math.matrices import HALF
+
 MAX_N = 65536  # as in csrc/skewexp.h
 REAL = (torch.float32, torch.float64)
 FULL = (*REAL, torch.complex64, torch.complex128)
-HALF = (torch.float16, torch.bfloat16)
 
 
 def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:

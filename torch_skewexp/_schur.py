@@ -4,7 +4,6 @@ import warnings
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from ._autograd.exponential import compose, factor
 from ._autograd.inverse import plane_map
@@ -94,6 +93,6 @@ def _warn_of_lost_gradient() -> None:
 def schur(A: Tensor) -> Schur:
     """The real Schur form of the skew part of a real A (..., n, n). It is constant in A."""
     factors = Schur(A)
-    if (A.requires_grad and torch.is_grad_enabled()) or unpack_dual(A).tangent is not None:
+    if private.carries_derivative(A):
         _warn_of_lost_gradient()
     return factors

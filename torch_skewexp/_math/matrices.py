@@ -5,6 +5,13 @@ from torch import Tensor
 
 from .batches import where
 
+HALF = (torch.float16, torch.bfloat16)
+
+
+def working(X: Tensor) -> Tensor:
+    """X in the precision that it is computed in."""
+    return X.float() if X.dtype in HALF else X
+
 
 def skew(X: Tensor) -> Tensor:
     half = X * 0.5  # halving first cannot overflow

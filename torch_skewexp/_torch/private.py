@@ -42,9 +42,8 @@ def _attribute(name: str) -> str:
 
 EXTENSION = torch._C.__file__  # the library through which PyTorch's C symbols are found
 
-# The methods behind loading, `.to()`, and a recurrent module's list of its weights.
+# The methods behind loading, and a recurrent module's list of its weights.
 LOAD_STATE = _attribute("torch.nn:Module._load_from_state_dict")
-CONVERT = _attribute("torch.nn:Module._apply")
 LIST_WEIGHTS = _attribute("torch.nn:RNNBase._init_flat_weights")
 RELIST_WEIGHTS = _attribute("torch.nn:RNNBase._update_flat_weights")
 WEIGHT_LIST, WEIGHT_NAMES = "_flat_weights", "_flat_weights_names"
@@ -57,6 +56,8 @@ if HAS_SWITCHES:
 
 _ORDINARY = (Tensor, nn.Parameter)
 _transforms_active = _find("torch._C:_are_functorch_transforms_active")
+_is_batched = _find("torch._C:_functorch.is_batchedtensor")
+_unwrapped = _find("torch._C:_functorch.get_unwrapped")
 _dispatch_modes = _find("torch._C:_len_torch_dispatch_stack")
 _jit_tracing = _find("torch._C:_is_tracing")
 _has_storage = _find("torch._C:_has_storage")
@@ -74,7 +75,8 @@ _active_ddp = _find("torch.nn.parallel:DistributedDataParallel._get_active_ddp_m
 _sync_buffers = _find("torch.nn.parallel:DistributedDataParallel._sync_buffers")
 _DDP_MOVES_VERSIONS = "_unsafe_preserve_version_counter" not in _sync_buffers.__code__.co_names
 
-# These change as the program runs, so they are read where they are used.
+# These are overridden, or change as the program runs, so they are read where they are used.
+_find("torch.nn:Module._apply")
 _find("torch:Tensor._version")
 _find("torch.autograd.forward_ad:_current_level")
 _find("torch.nn.utils.parametrize:_cache")
@@ -93,6 +95,16 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
         if _is_zero_tensor(tensor):  # as the gradient of sgn is: its storage is a null pointer
             return False
     return True
+
+
+def carries_derivative(tensor: Tensor) -> bool:
+    """Whether either mode of autograd follows this tensor. A batch of `vmap` hides that."""
+    if not torch.compiler.is_dynamo_compiling():
+        while _is_batched(tensor):
+            tensor = _unwrapped(tensor)
+        if forward_ad.unpack_dual(tensor).tangent is not None:
+            return True
+    return tensor.requires_grad and torch.is_grad_enabled()
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
@@ -166,9 +178,22 @@ def parametrize_cache() -> dict[Any, Any] | None:
     return parametrize._cache if parametrize._cache_enabled else None
 
 
-def detach_flat_weights(module: nn.RNNBase) -> None:
-    """Drops the graph that a recurrent module holds on to, and that deepcopy refuses."""
-    module._flat_weights = [
-        weight if weight is None or weight.is_leaf else weight.detach()  # type: ignore[misc]
-        for weight in module._flat_weights
-    ]
+def children(module: nn.Module) -> dict[str, Any]:
+    """The submodules by name, read with no call of `__getattr__`. None exist before `__init__`."""
+    return module.__dict__.get("_modules", {})
+
+
+def runs_step_hooks(optimizer: object) -> bool:
+    """Whether `Optimizer.__init__` has run for this optimizer, and wrapped its class's `step`."""
+    step = getattr(type(optimizer), "step", None)
+    return getattr(step, "hooked", False) and "_optimizer_step_post_hooks" in vars(optimizer)
+
+
+class Convertible(nn.Module):
+    """A module that has a say in what `.to()`, `to_empty` and the like make of its tensors."""
+
+    def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return super()._apply(lambda tensor: self.converted(tensor, fn), recurse)

@@ -1,5 +1,7 @@
 """Orthogonal fine-tuning: a frozen weight, and an exact rotation of its inputs in blocks."""
 
+import warnings
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
@@ -9,9 +11,12 @@ from torch.nn.functional import pad
 from .._autograd.exponential import exp
 from .._autograd.product import product
 from .._backends import setting
-from ._chart import working
-from ._holder import attach, plain_weight, whole
-from ._orthogonal import CONVOLUTIONS
+from .._math.matrices import HALF, working
+from .._torch import private
+from ._forward import CONVOLUTIONS
+from ._parametrized import attach
+from ._sharding import whole
+from ._validation import check_module, check_not_quantized, plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -20,22 +25,43 @@ def _pairs(size: int) -> int:
     return size * (size - 1) // 2
 
 
-class RotationAdapter(nn.Module):
+def _stalls(dtype: torch.dtype) -> str:
+    return f"an adapter's generator in {dtype} rounds small steps away, and its training stalls"
+
+
+class RotationAdapter(private.Convertible):
     """For each group, `generator` lists the strict lower triangle of each block, row by row.
 
     The last block may be smaller. Its triangle is then the start of a full one, so zeros complete
     it, and all blocks go through one batched exponential.
     """
 
-    def __init__(self, weight: Tensor, groups: int, block_size: int) -> None:
+    def __init__(self, weight: Tensor, groups: int, block_size: int, dtype: torch.dtype) -> None:
         super().__init__()
         self.groups, self.width = groups, weight.shape[1]
         self.size = min(block_size, self.width)
         full, rest = divmod(self.width, self.size)
         self.blocks = full + (rest > 0)
         self.generator = nn.Parameter(
-            weight.new_zeros(groups, full * _pairs(self.size) + _pairs(rest))
+            weight.new_zeros(groups, full * _pairs(self.size) + _pairs(rest), dtype=dtype)
         )
+
+    def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        result = convert(tensor)
+        if tensor.is_meta and not result.is_meta:
+            result.zero_()  # after `to_empty`, a pretrained weight is all that must be loaded
+        if (
+            result.dtype in HALF
+            and tensor.dtype not in HALF
+            and tensor.requires_grad
+            and self.training
+        ):
+            warnings.warn(
+                f"{_stalls(result.dtype)}: cast the model first, and then add the adapter with "
+                "dtype=torch.float32. To serve the model, call eval() before casting",
+                stacklevel=2,
+            )
+        return result
 
     def rotations(self) -> Tensor:
         size, entries = self.size, working(whole(self.generator))
@@ -47,10 +73,12 @@ class RotationAdapter(nn.Module):
         return exp(torch.unflatten(lower, -1, (size, size)), False, setting.name)
 
     def forward(self, weight: Tensor) -> Tensor:
-        inputs_last = working(whole(weight)).movedim(1, -1)
+        rotations = self.rotations()
+        dtype = torch.promote_types(rotations.dtype, weight.dtype)
+        inputs_last = whole(weight).to(dtype).movedim(1, -1)
         W = pad(inputs_last, (0, self.blocks * self.size - self.width))
         W = W.reshape(self.groups, -1, self.blocks, self.size).transpose(1, 2)
-        W = product(W, self.rotations()).transpose(1, 2).flatten(-2)[..., : self.width]
+        W = product(W, rotations.to(dtype)).transpose(1, 2).flatten(-2)[..., : self.width]
         return W.reshape(inputs_last.shape).movedim(-1, 1).to(weight.dtype).contiguous()
 
     @torch.no_grad()
@@ -59,12 +87,28 @@ class RotationAdapter(nn.Module):
         return weight
 
 
-def rotation_adapter(module: M, block_size: int = 32) -> M:
+def rotation_adapter(module: M, block_size: int = 32, *, dtype: torch.dtype | None = None) -> M:
     """Freezes the weight of a Linear or Conv layer, and trains a rotation of its inputs instead.
 
     The rotation is block-diagonal over input features or channels, and starts as the identity.
-    Returns the module. `remove_parametrizations(module, "weight")` merges it into the weight.
+    `merge` folds it into the weight.
+
+    Args:
+        module: a Linear, Conv1d, Conv2d or Conv3d. It is changed in place.
+        block_size: the width of each block. The last one may be narrower.
+        dtype: that of the trainable generator; by default the weight's. On a half-precision weight
+            pass `torch.float32`. The layer's outputs keep their dtype.
+
+    Returns:
+        The module.
+
+    Example:
+        >>> layer = se.rotation_adapter(nn.Linear(8, 2, bias=False), block_size=4)
+        >>> sum(p.numel() for p in layer.parameters() if p.requires_grad)
+        12
     """
+    check_module(module)
+    check_not_quantized(module, "weight")
     if not isinstance(module, (nn.Linear, *CONVOLUTIONS)):
         raise TypeError(
             f"rotation_adapter takes a Linear, Conv1d, Conv2d or Conv3d, not "
@@ -79,7 +123,12 @@ def rotation_adapter(module: M, block_size: int = 32) -> M:
         raise ValueError(
             "each output sees one input, which leaves nothing to rotate: skip this layer"
         )
-    attach(module, "weight", RotationAdapter(weight, getattr(module, "groups", 1), block_size))
+    if dtype not in (None, *HALF, torch.float32, torch.float64):
+        raise TypeError(f"dtype is {dtype!r}: choose a real one, such as torch.float32")
+    if dtype is None and weight.dtype in HALF:
+        warnings.warn(f"{_stalls(weight.dtype)}: pass dtype=torch.float32", stacklevel=2)
+    groups = getattr(module, "groups", 1)
+    attach(module, "weight", RotationAdapter(weight, groups, block_size, dtype or weight.dtype))
     weight.requires_grad_(False)
     weight.grad = None  # or an optimizer would still step it
     return module

@@ -1,9 +1,10 @@
 """Orthonormal matrices as a base point times the exponential of a generator."""
 
 import math
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from .._algorithms.thin import reduced_generator
@@ -11,15 +12,12 @@ from .._autograd.exponential import exp, factor
 from .._autograd.product import product
 from .._autograd.thin import thin
 from .._backends import setting
-from .._checks import HALF
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
-from .._math.matrices import eye_like
+from .._math.matrices import eye_like, working
+from .._torch import private
+from ._guard import Guard
 from ._reflections import reflect, reflections_of
-
-
-def working(X: Tensor) -> Tensor:
-    return X.float() if X.dtype in HALF else X
 
 
 def _square_base(W: Tensor) -> Tensor:
@@ -53,7 +51,11 @@ def columns(X: Tensor) -> Tensor:
     return Q if n == k else Q[..., :k]
 
 
-class Chart(nn.Module):
+def _loaded(chart: "Chart", _: object) -> None:
+    chart.guard.notice(chart.base_buffers())
+
+
+class Chart(private.Convertible):
     """Maps a tensor X of `shape` to one of the same shape, made of orthonormal matrices.
 
     Seen with the shape `matrices`, and transposed if wide, the result is
@@ -71,6 +73,17 @@ class Chart(nn.Module):
         for name in self.base_names:
             shape = tall if name in ("base", "reflectors") else (*tall[:-2], tall[-1])
             self.register_buffer(name, like.new_empty(shape))
+        self.guard = Guard()
+        self.register_load_state_dict_post_hook(_loaded)
+
+    def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        """After `to_empty` a base is NaN, so that even compiled code cannot use it in silence."""
+        result, self.guard.finding = convert(tensor), None
+        unset = tensor.is_meta and not result.is_meta and tensor.dim() > 0
+        return result.fill_(math.nan) if unset else result
+
+    def base_buffers(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self.base_names]
 
     def tall(self, X: Tensor) -> Tensor:
         X = working(X if X.shape == self.matrices else X.reshape(self.matrices))
@@ -83,10 +96,11 @@ class Chart(nn.Module):
     def orthonormal(self, X: Tensor) -> Tensor:
         """The tall matrices, in the precision that they are computed in."""
         Q = columns(self.tall(X))
-        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
-        base = [getattr(self, name).to(Q.dtype, copy=True) for name in self.base_names]
-        if not base:
+        if not self.trivialize:
             return Q
+        base = self.guard.usable(self.base_buffers(), self.shape)
+        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
+        base = [tensor.to(Q.dtype, copy=True) for tensor in base]
         return product(base[0], Q) if self.square else reflect(Q, *base)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -106,6 +120,7 @@ class Chart(nn.Module):
     def move_to(self, base: dict[str, Tensor]) -> None:
         for name, value in base.items():
             getattr(self, name).copy_(value)
+        self.guard.trust(self.base_buffers())
 
     def origin(self, like: Tensor) -> Tensor:
         """The X of a zero generator. PyTorch's is -I, whose diagonal the generator ignores."""

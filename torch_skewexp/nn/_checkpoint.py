@@ -1,4 +1,4 @@
-"""What a layer does with a checkpoint before any of it is copied in."""
+"""The format of a layer's state, and what a layer does with one before any of it is copied in."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import private
-from ._holder import override, parametrizations_of
+from ._holder import holders_of
 
 FORMAT = 1
 
@@ -15,21 +15,25 @@ FORMAT = 1
 def stamp(parametrization: nn.Module, like: Tensor) -> None:
     """Marks a state as ours, in the format that docs/checkpoints.md describes."""
     parametrization.register_buffer("format", torch.tensor(FORMAT, device=like.device))
+    parametrization.register_state_dict_post_hook(_restamp)
 
 
-def screen_checkpoints(module: nn.Module) -> None:
-    override(module, private.LOAD_STATE, _load)
+def _restamp(_: nn.Module, state: dict[str, Any], prefix: str, metadata: object) -> None:
+    """`to_empty` leaves anything in the buffer, and an average of it may round down."""
+    version = state[prefix + "format"]
+    if private.unobserved([version]) and version != FORMAT:
+        state[prefix + "format"] = torch.full_like(version, FORMAT)
 
 
-def _load(
+def screened_load(
     load: Callable[..., None], module: nn.Module, state: dict[str, Any], prefix: str, *rest: Any
 ) -> None:
-    for name, parametrization in parametrizations_of(module).items():
+    for name, holder in holders_of(module).items():
         key = f"{prefix}parametrizations.{name}."
         version = state.get(key + "0.format")
         if version is None:
-            if hasattr(parametrization, "adopt"):
-                parametrization.adopt(state, key)
+            if adopt := getattr(holder[0], "adopt", None):
+                adopt(state, key)
         elif not version.is_meta and version > FORMAT:
             raise ValueError(
                 f"{prefix}{name} was saved in format {int(version)}, and this release reads up to "

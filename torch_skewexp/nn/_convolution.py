@@ -8,29 +8,33 @@ flattened (AOC, Boissin and others, 2025).
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._autograd.product import product
-from ._chart import Chart, working
-from ._checkpoint import screen_checkpoints, stamp
-from ._holder import attach, override, parametrizations_of, plain_weight, whole
-from ._orthogonal import CONVOLUTIONS
+from .._math.matrices import working
+from ._chart import Chart
+from ._checkpoint import stamp
+from ._forward import CONVOLUTIONS, TRANSPOSED
+from ._geometry import Conv, channels_of, check_geometry, patch_of
+from ._parametrized import attach
+from ._sharding import whole
+from ._validation import plain_weight
 
-Conv = nn.Conv1d | nn.Conv2d | nn.Conv3d
 C = TypeVar("C", bound=Conv)
 
 
 class OrthogonalKernel(nn.Module):
+    """The kernel of an orthogonal convolution, which also serves its transpose."""
+
     def __init__(self, conv: Conv, weight: Tensor) -> None:
         super().__init__()
-        groups, self.inputs = conv.groups, conv.in_channels // conv.groups
-        self.outputs, strided = conv.out_channels // groups, max(conv.stride) > 1
+        groups, strided = conv.groups, max(conv.stride) > 1
+        (self.inputs, self.outputs), self.stride = channels_of(conv), conv.stride
         self.channels = self.inputs if strided else max(self.inputs, self.outputs)
-        self.patch_size = tuple(map(min, conv.kernel_size, conv.stride))
+        self.patch_size = patch_of(conv)
         sizes = zip(conv.kernel_size, self.patch_size, strict=True)
         # While it grows, the kernel has the shape (groups, outputs, *taps, channels).
         self.axes = [axis for axis, (k, p) in enumerate(sizes, 2) for _ in range(k - p)]
@@ -74,76 +78,41 @@ class OrthogonalKernel(nn.Module):
             chart.move_to(chart.base_at(chart.tall(start)))
         return [chart.origin(weight) for chart in self.charts().values()]
 
-
-def _check_axis(kernel: int, stride: int, dilation: int, padding: int | str) -> None:
-    reach = dilation * (kernel - 1)
-    total = 2 * padding if isinstance(padding, int) else reach if padding == "same" else 0
-    if not reach - stride < total <= reach:
-        fits = reach // 2 * 2 > reach - stride
-        remedy = f"padding={reach // 2}" if fits else 'padding="same", with no stride'
-        raise ValueError(
-            f"padding {padding!r} with kernel size {kernel} does not make the output 1/{stride} of "
-            f"the input, so the convolution cannot be orthogonal: use {remedy}"
-        )
-    if stride // math.gcd(stride, dilation) < min(kernel, stride):
-        raise ValueError(
-            f"dilation {dilation} with stride {stride} reads some pixels twice and others never, "
-            "so the convolution cannot be orthogonal: choose them with no common factor"
-        )
-
-
-def _check_configuration(conv: Conv) -> None:
-    padding = [conv.padding] * 3 if isinstance(conv.padding, str) else conv.padding
-    for axis in zip(conv.kernel_size, conv.stride, conv.dilation, padding, strict=False):
-        _check_axis(*axis)  # type: ignore[arg-type]
-    seen = math.prod(map(min, conv.kernel_size, conv.stride))
-    if seen < math.prod(conv.stride) and conv.out_channels > seen * conv.in_channels:
-        raise ValueError(
-            f"kernel size {conv.kernel_size} skips pixels at stride {conv.stride}, which leaves "
-            f"room for only {seen * conv.in_channels} orthogonal output channels: use a kernel at "
-            "least as large as the stride"
-        )
-    sizes = zip(conv.kernel_size, padding, strict=False)
-    reads_padding = any(k > 1 if p == "same" else p not in (0, "valid") for k, p in sizes)
-    if conv.padding_mode == "circular" or not reads_padding:
-        return
-    if conv.padding_mode != "zeros":
-        raise ValueError(
-            f"padding_mode={conv.padding_mode!r} counts pixels twice, so the convolution cannot be "
-            'orthogonal: use padding_mode="circular"'
-        )
-    warnings.warn(
-        "with zero padding the convolution is only 1-Lipschitz: for an orthogonal one use "
-        'padding_mode="circular"',
-        stacklevel=3,
-    )
-
-
-def _check_image(forward: Callable[..., Tensor], conv: Conv, input: Tensor) -> Tensor:
-    if any(isinstance(p, OrthogonalKernel) for p in parametrizations_of(conv).values()):
-        image = input.shape[-len(conv.stride) :]
-        if any(size % stride != 0 for size, stride in zip(image, conv.stride, strict=False)):
+    def check_image(self, input: Tensor) -> None:
+        image = input.shape[-len(self.stride) :]
+        if any(size % stride != 0 for size, stride in zip(image, self.stride, strict=False)):
             raise ValueError(
-                f"stride {conv.stride} does not divide the image size {tuple(image)}, so the "
+                f"stride {self.stride} does not divide the image size {tuple(image)}, so the "
                 "convolution would not be orthogonal: pad or crop the image"
             )
-    return forward(conv, input)
 
 
 def orthogonal_conv(conv: C) -> C:
-    """Makes a Conv1d, Conv2d or Conv3d an orthogonal operator, and returns it.
+    """Makes a convolution an orthogonal operator: every singular value of the whole map is 1.
 
-    Every singular value of the whole convolution is 1, given circular padding that makes the output
-    1/stride of the input. With zero padding they are at most 1. The kernel starts at random.
+    That takes circular padding that makes the output 1/stride of the input, or for a transposed
+    convolution no padding. With zero padding the singular values are at most 1, and a warning says
+    so. The kernel starts at random.
+
+    Args:
+        conv: a Conv1d, Conv2d or Conv3d, or a transposed one. It is changed in place.
+
+    Returns:
+        The convolution.
+
+    Example:
+        >>> conv = se.orthogonal_conv(nn.ConvTranspose2d(8, 4, 2, stride=2, bias=False))
+        >>> image = torch.randn(8, 5, 5)
+        >>> torch.allclose(conv(image).norm(), image.norm())
+        True
     """
-    if not isinstance(conv, CONVOLUTIONS):
+    if not isinstance(conv, CONVOLUTIONS + TRANSPOSED):
         raise TypeError(
-            f"orthogonal_conv takes a Conv1d, Conv2d or Conv3d, not {type(conv).__name__}: "
-            "for other layers use orthogonal"
+            f"orthogonal_conv takes a Conv1d, Conv2d or Conv3d, or a transposed one, not "
+            f"{type(conv).__name__}: for other layers use orthogonal"
         )
     weight = plain_weight(conv, "weight")
-    _check_configuration(conv)
+    for warning in check_geometry(conv):
+        warnings.warn(warning, stacklevel=2)
     attach(conv, "weight", OrthogonalKernel(conv, weight))
-    screen_checkpoints(conv)
-    override(conv, "forward", _check_image)
     return conv

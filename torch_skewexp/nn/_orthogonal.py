@@ -1,28 +1,29 @@
 """`orthogonal`, in place of PyTorch's."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+import warnings
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils import parametrizations
 
 from .._autograd.product import product
-from .._torch import private
-from ._chart import Chart, columns, working
-from ._checkpoint import FORMAT, screen_checkpoints, stamp
-from ._holder import attach, override, plain_weight, whole
+from .._math.matrices import working
+from ._chart import Chart, columns
+from ._checkpoint import FORMAT, stamp
+from ._forward import CONVOLUTIONS, TRANSPOSED
+from ._parametrized import attach
+from ._sharding import whole
+from ._validation import plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 
-CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _GATES = {nn.LSTM: 4, nn.LSTMCell: 4, nn.GRU: 3, nn.GRUCell: 3}
 
 _OTHER_MATRICES = (
     "which makes the last two dimensions of this weight orthogonal as they stand, and not each "
-    "flattened kernel or gate. Keep torch.nn.utils.parametrizations.orthogonal for this layer"
+    "flattened kernel, gate or block. Keep torch.nn.utils.parametrizations.orthogonal for it"
 )
 _OTHER_MAP = (
     "whose default for a rectangular weight is the Householder map. Pass "
@@ -52,8 +53,6 @@ class Orthogonal(Chart):
         if not self.trivialize:  # on registration PyTorch takes this to mean: start from the weight
             raise NotImplementedError("a weight can be assigned only with use_trivialization=True")
         self.move_to(self.base_at(self.tall(weight)))
-        if hasattr(self, "format"):
-            self.get_buffer("format").fill_(FORMAT)  # to_empty leaves anything there
         return self.origin(weight)
 
     @torch.no_grad()
@@ -73,22 +72,33 @@ class Orthogonal(Chart):
         state[key + "0.format"] = torch.tensor(FORMAT, device=X.device)
 
 
-def _blocks(module: nn.Module, name: str) -> int | None:
-    """How many matrices a convolution or a gated layer stacks in this weight."""
-    if isinstance(module, CONVOLUTIONS + _TRANSPOSED) and name == "weight":
-        return module.groups
-    if name.startswith(("weight_ih", "weight_hh")):
-        return next((gates for kind, gates in _GATES.items() if isinstance(module, kind)), None)
-    return None
+def _matrices(
+    module: nn.Module, name: str, shape: torch.Size, blocks: int | None
+) -> tuple[int, ...] | None:
+    """The weight's shape as a batch of matrices, unless those are its last two dimensions."""
+    batch, (rows, width) = shape[:-2], shape[-2:]
+    own = None
+    if isinstance(module, CONVOLUTIONS + TRANSPOSED) and name == "weight":
+        own, batch, rows, width = module.groups, torch.Size(), shape[0], math.prod(shape[1:])
+    elif name.startswith(("weight_ih", "weight_hh")):
+        own = next((gates for kind, gates in _GATES.items() if isinstance(module, kind)), None)
+    if blocks is not None and (not isinstance(blocks, int) or blocks < 1 or rows % blocks):
+        raise ValueError(f"blocks is {blocks!r}: choose a whole number that divides {rows} rows")
+    count = blocks or own or 1
+    return None if count == 1 and own is None else (*batch, count, rows // count, width)
 
 
-def _once(method: Callable[..., Any], module: nn.RNNBase, *args: Any, **kwargs: Any) -> Any:
-    """A recurrent module reads each weight four times, and then keeps its graph."""
-    try:
-        with parametrize.cached():
-            return method(module, *args, **kwargs)
-    finally:
-        private.detach_flat_weights(module)
+def _by_pytorch(weight: Tensor, orthogonal_map: str, use_trivialization: bool) -> nn.Module:
+    """PyTorch's parametrization, made on a scratch module so that the user's gets our class."""
+    scratch = nn.Module()
+    if isinstance(weight, nn.Parameter):
+        scratch.register_parameter("weight", weight)
+    else:
+        scratch.register_buffer("weight", weight)
+    parametrizations.orthogonal(
+        scratch, "weight", orthogonal_map, use_trivialization=use_trivialization
+    )
+    return scratch.get_submodule("parametrizations.weight")
 
 
 def orthogonal(
@@ -97,36 +107,53 @@ def orthogonal(
     orthogonal_map: str | None = None,
     *,
     use_trivialization: bool = True,
+    blocks: int | None = None,
 ) -> M:
-    """Keeps the tensor `name` of `module` orthogonal, or unitary, and returns the module.
+    """Keeps a tensor of a module orthogonal, or unitary if it is complex.
 
     A tall matrix gets orthonormal columns and a wide one orthonormal rows. Leading dimensions are a
     batch, except that a convolution has one flattened kernel for each group, and an LSTM or GRU one
     matrix for each gate. The weight starts as the present one, orthonormalized by QR, and assigning
     to it does the same.
 
-    `orthogonal_map` is "matrix_exp" by default. "cayley" and "householder" go on to PyTorch.
-    Without `use_trivialization` there is no base point, and the weight cannot be assigned.
+    Args:
+        module: the layer that holds the tensor. It is changed in place.
+        name: the name of a parameter or buffer of shape `(..., rows, columns)`.
+        orthogonal_map: "matrix_exp" by default. "cayley" and "householder" go on to PyTorch.
+        use_trivialization: whether there is a base point. Without one, the weight cannot be
+            assigned or rebased.
+        blocks: splits the rows into this many matrices, each orthogonal, in place of any groups
+            or gates: 3 for a packed Q, K and V.
+
+    Returns:
+        The module.
+
+    Example:
+        >>> layer = se.orthogonal(nn.Linear(8, 4))
+        >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(4), atol=1e-6)
+        True
     """
     weight = plain_weight(module, name)
+    matrices = _matrices(module, name, weight.shape, blocks)
     if orthogonal_map in ("cayley", "householder"):
-        parametrizations.orthogonal(
-            module, name, orthogonal_map, use_trivialization=use_trivialization
-        )
+        if blocks is not None:
+            raise ValueError(f'PyTorch\'s {orthogonal_map} map has no blocks: use "matrix_exp"')
+        attach(module, name, _by_pytorch(weight, orthogonal_map, use_trivialization))
         return module
     if orthogonal_map not in (None, "matrix_exp"):
         raise ValueError(
             f'orthogonal_map is {orthogonal_map!r}: choose "matrix_exp", "cayley" or "householder"'
         )
-    matrices, foreign = tuple(weight.shape), None
-    if blocks := _blocks(module, name):
-        matrices = (blocks, len(weight) // blocks, math.prod(weight.shape[1:]))
-        foreign = _OTHER_MATRICES
-    elif matrices[-2] != matrices[-1] and orthogonal_map is None and not weight.is_complex():
-        foreign = _OTHER_MAP
+    foreign = _OTHER_MATRICES if matrices else None
+    matrices = matrices or tuple(weight.shape)
+    if not weight.is_complex():
+        if not foreign and matrices[-2] != matrices[-1] and orthogonal_map is None:
+            foreign = _OTHER_MAP
+        if matrices[-2:] == (1, 1):
+            warnings.warn(
+                "an orthogonal 1 x 1 matrix is 1 or -1, so this weight has nothing to train: "
+                "leave it plain",
+                stacklevel=2,
+            )
     attach(module, name, Orthogonal(weight, matrices, bool(use_trivialization), foreign))
-    screen_checkpoints(module)
-    if isinstance(module, nn.RNNBase):
-        override(module, "forward", _once)
-        override(module, private.CONVERT, _once)
     return module

@@ -1,6 +1,7 @@
 """Moving base points, by hand or whenever a layer nears the conjugate locus."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -9,19 +10,9 @@ from torch.utils.hooks import RemovableHandle
 
 from .._autograd.product import product
 from ._chart import Chart
-from ._holder import Holder, whole
-
-# Zeros are these optimizers' fresh state. Keeping the tensors keeps a checkpoint's keys the same.
-_START_AT_ZERO = (
-    optim.Adam,
-    optim.AdamW,
-    optim.Adamax,
-    optim.RAdam,
-    optim.Adagrad,
-    optim.Adadelta,
-    optim.RMSprop,
-    optim.SGD,
-)
+from ._holder import Holder, holders_in
+from ._optimizers import after_each_step, is_optimizer, reset_state
+from ._sharding import whole
 
 
 @dataclass
@@ -36,8 +27,11 @@ class Layer:
         return self.holder.parameter(self.name)
 
     def next_base(self, X: Tensor) -> dict[str, Tensor] | None:
-        """None for a zero generator, which rebasing could only round."""
-        if X.is_meta or not any(block.any() for block in self.chart.generator_blocks(X)):
+        """None for a zero generator on a sound base, which rebasing could only round."""
+        if X.is_meta:
+            return None
+        self.chart.guard.usable(self.chart.base_buffers(), self.chart.shape)
+        if not self.chart.guard.mended and not any(map(Tensor.any, self.chart.generator_blocks(X))):
             return None
         return self.chart.base_at(self.chart.orthonormal(X))
 
@@ -47,12 +41,9 @@ class Layer:
 
 
 def _layers(model: nn.Module) -> list[Layer]:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"expected an nn.Module, not {type(model).__name__}")
     return [
         Layer(holder, name, chart)
-        for holder in model.modules()
-        if isinstance(holder, Holder)
+        for holder in holders_in(model)
         for name, chart in getattr(holder[0], "charts", dict)().items()
     ]
 
@@ -62,6 +53,13 @@ def rebase(model: nn.Module) -> None:
     """Moves the base point of every orthogonal layer to its weight, and sets its generator to zero.
 
     Weights stay as they are. Gradients and optimizer state still refer to the old base.
+
+    Args:
+        model: a layer, or any module that contains some.
+
+    Example:
+        >>> layer = se.orthogonal(nn.Linear(8, 8))
+        >>> se.rebase(layer)
     """
     moves = [(layer, layer.next_base(whole(layer.parameter()))) for layer in _layers(model)]
     for layer, base in moves:  # only now that none can fail
@@ -101,37 +99,36 @@ class Watch:
         self.measured = X.clone(), chart.distance(X)
         return bool((self.measured[1] < self.margin).any())
 
-    def step(self, optimizer: optim.Optimizer) -> None:
+    def next_base(self) -> dict[str, Tensor] | None:
+        """Where the layer should move its base, if it is time to."""
         X = whole(self.layer.parameter())
         verdict = torch.tensor(int(self.too_near(X)))
         if self.layer.holder.sharded:  # ranks must not differ by a rounding here
             self.layer.holder.agree(verdict := verdict.to(X.device))
-        if verdict and (base := self.layer.next_base(X)) is not None:
-            self.layer.move_to(base)
-            self.measured = None
-            _forget(optimizer, self.layer.parameter())
-
-
-def _forget(optimizer: optim.Optimizer, parameter: Tensor) -> None:
-    optimizer = getattr(optimizer, "optim", optimizer)  # where ZeroRedundancyOptimizer keeps state
-    if isinstance(optimizer, optim.LBFGS):  # has one history for all parameters
-        optimizer.state.clear()
-    elif type(optimizer) in _START_AT_ZERO:
-        for value in optimizer.state.get(parameter, {}).values():
-            if isinstance(value, Tensor):
-                value.zero_()
-    else:
-        optimizer.state.pop(parameter, None)
+        return self.layer.next_base(X) if verdict else None
 
 
 def auto_rebase(
     model: nn.Module, optimizer: optim.Optimizer, *, margin: float = math.pi / 2
 ) -> RemovableHandle:
-    """After each step, rebases the layers that are nearer than `margin` to the conjugate locus.
+    """After each step, rebases the layers that are near the conjugate locus.
 
-    The optimizer's state for such a layer is reset. Call `.remove()` on the result to stop.
+    The optimizer's state for such a layer is reset.
+
+    Args:
+        model: a layer, or any module that contains some.
+        optimizer: the optimizer that trains them, or a wrapper of it, such as Accelerate's,
+            Lightning's or a schedule-free one.
+        margin: how near is near, as a distance in the 2-norm. At a base it is at least pi.
+
+    Returns:
+        A handle, whose `remove()` stops the rebasing.
+
+    Example:
+        >>> layer = se.orthogonal(nn.Linear(8, 8))
+        >>> handle = se.auto_rebase(layer, torch.optim.Adam(layer.parameters()))
     """
-    if not isinstance(optimizer, optim.Optimizer):
+    if not is_optimizer(optimizer):
         raise TypeError(f"expected a torch.optim.Optimizer, not {type(optimizer).__name__}")
     if not margin > 0:
         raise ValueError(f"margin is {margin}: choose one between 0 and pi, the distance at a base")
@@ -140,12 +137,25 @@ def auto_rebase(
         raise ValueError(
             "the model has no layer with a base point: call orthogonal or orthogonal_conv first"
         )
+    first_step = True
 
     @torch.no_grad()
-    def after_step(optimizer: optim.Optimizer, *_: object) -> None:
+    def after_step(optimizer: optim.Optimizer) -> None:
+        nonlocal first_step
         trained = {id(p) for group in optimizer.param_groups for p in group["params"]}
-        for watch in watches:
-            if id(watch.layer.parameter()) in trained:
-                watch.step(optimizer)
+        attached = [watch for watch in watches if watch.layer.holder.attached]
+        due = [watch for watch in attached if id(watch.layer.parameter()) in trained]
+        if first_step and attached and not due:
+            warnings.warn(
+                "auto_rebase does nothing, since this optimizer trains no orthogonal layer of the "
+                "model: make the optimizer after parametrizing, copying or sharding the model",
+                stacklevel=2,
+            )
+        first_step = False
+        for watch, base in [(watch, watch.next_base()) for watch in due]:
+            if base is not None:
+                watch.layer.move_to(base)
+                watch.measured = None
+                reset_state(optimizer, watch.layer.parameter())
 
-    return optimizer.register_step_post_hook(after_step)
+    return after_each_step(optimizer, after_step)

@@ -9,11 +9,15 @@ from torch import Tensor
 from .._autograd.product import product
 
 
+def _unit(x: Tensor) -> Tensor:
+    """The sign, and 1 for a zero, such as the average of two opposite signs."""
+    return x.sgn() + x.logical_not()
+
+
 def reflections_of(W: Tensor) -> dict[str, Tensor]:
     """The base whose first k columns are W, orthonormalized by QR with a positive diagonal."""
     packed, taus = torch.geqrf(W)
-    signs = packed.diagonal(dim1=-2, dim2=-1).sgn()
-    signs = torch.where(signs == 0, 1, signs)
+    signs = _unit(packed.diagonal(dim1=-2, dim2=-1))
     reflectors = packed.tril(-1)
     reflectors.diagonal(dim1=-2, dim2=-1).fill_(1)
     skipped = taus == 0  # reflect there all the same, so that every tau has an inverse
@@ -30,7 +34,7 @@ def reflect(Z: Tensor, reflectors: Tensor, taus: Tensor, signs: Tensor) -> Tenso
     T is made from Y each time. The base is then orthogonal however Y has been rounded or averaged.
     """
     n, k = reflectors.shape[-2:]
-    Z = Z * torch.nn.functional.pad(signs.sgn(), (0, n - k), value=1).unsqueeze(-1)
+    Z = Z * torch.nn.functional.pad(_unit(signs), (0, n - k), value=1).unsqueeze(-1)
     gram = product(reflectors.mH, reflectors)
     diagonal = gram.diagonal(dim1=-2, dim2=-1) / 2
     if Z.is_complex():

@@ -1,0 +1,58 @@
+"""From a model with our layers to a plain one."""
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._torch.precision import full_precision
+from ._holder import Holder, holders_in, holders_of
+from ._parametrized import detach
+
+M = TypeVar("M", bound=nn.Module)
+
+
+@full_precision
+def _computed(_: Tensor, holder: Holder) -> Tensor:
+    """The first argument tells the device. PyTorch's Cayley map would obey autocast."""
+    return holder().clone(memory_format=torch.contiguous_format)
+
+
+def _plain(holder: Holder, label: str) -> Tensor:
+    if holder.sharded:
+        raise ValueError(
+            f"{label} is sharded: load the full state dict into a model that is not, and merge that"
+        )
+    with torch.inference_mode(False), torch.no_grad():
+        weight = _computed(
+            holder.parameter("original" if holder.is_tensor else "original0"), holder
+        )
+        if not weight.is_meta and not weight.isfinite().all():
+            raise ValueError(f"{label} holds NaN or inf: load a sound state dict before merging")
+        return holder.as_plain(weight)
+
+
+def merge(model: M) -> M:
+    """Gives each layer that this package parametrized a new, plain weight of the same value.
+
+    A tensor that was tied to such a weight is left as it is. An adapted weight stays frozen. The
+    weights are new Parameters, so make a new optimizer to train on.
+
+    Args:
+        model: a layer, or any module that contains some. It is changed in place.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> layer = se.merge(se.orthogonal(nn.Linear(8, 8)))
+        >>> type(layer) is nn.Linear
+        True
+    """
+    holders = holders_in(model)
+    labels = {module: label for label, module in model.named_modules()}
+    weights = {holder: _plain(holder, labels[holder]) for holder in holders}
+    for module in labels:  # only now that none can fail
+        for name, holder in holders_of(module).items():
+            detach(module, name, weights[holder])
+    return model

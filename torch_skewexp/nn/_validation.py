@@ -1,0 +1,65 @@
+"""What the layers accept. Each refusal names its cause and a remedy."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from .._checks import FULL
+from .._math.matrices import HALF
+from ._sharding import is_sharded
+
+_QUANTIZERS = ("bitsandbytes.", "hqq.", "optimum.quanto.", "torchao.", "torch.ao.nn.quantized.")
+
+
+def check_module(module: object) -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"expected an nn.Module, not {type(module).__name__}")
+
+
+def check_not_quantized(module: nn.Module, name: str) -> None:
+    """Goes by type too, since bitsandbytes holds floats until the layer moves to a device."""
+    weight = dict(module.named_parameters(recurse=False)).get(name)
+    kinds = *type(module).__mro__, *type(weight).__mro__
+    one_byte = weight is not None and weight.itemsize == 1 and weight.dtype != torch.bool
+    if one_byte or any(f"{kind.__module__}.".startswith(_QUANTIZERS) for kind in kinds):
+        raise TypeError(
+            f"{type(module).__name__}.{name} is quantized, so it cannot be rotated: use PEFT's "
+            "orthogonal fine-tuning, which rotates the layer's inputs"
+        )
+
+
+def plain_weight(module: nn.Module, name: str) -> Tensor:
+    """The tensor to be parametrized, or an error that says why it cannot be."""
+    check_module(module)
+    check_not_quantized(module, name)
+    label = f"{type(module).__name__}.{name}"
+    if parametrize.is_parametrized(module, name):
+        raise ValueError(f"{label} is already parametrized: call remove_parametrizations first")
+    tensors = dict(module.named_parameters(recurse=False, remove_duplicate=False))
+    tensors |= dict(module.named_buffers(recurse=False))  # type: ignore[arg-type]
+    if name not in tensors:
+        known = f"choose one of {', '.join(tensors)}" if tensors else "pass the layer that holds it"
+        raise ValueError(f"{type(module).__name__} has no parameter or buffer {name!r}: {known}")
+    weight = tensors[name]
+    if nn.parameter.is_lazy(weight):
+        raise ValueError(f"{label} has no shape yet: run one forward pass first")
+    if is_sharded(weight):
+        raise ValueError(f"{label} is already sharded: parametrize it before fully_shard")
+    if weight.dtype not in (*FULL, *HALF):
+        raise TypeError(f"{label} has dtype {weight.dtype}: convert it to a floating-point one")
+    if weight.dim() < 2 or weight.numel() == 0:
+        raise ValueError(
+            f"{label} has shape {tuple(weight.shape)}: choose a matrix, or a batch of matrices"
+        )
+    return weight
+
+
+def check_assignment(value: Tensor, like: Tensor) -> None:
+    if not isinstance(value, Tensor) or value.dtype != like.dtype:
+        found = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"the new weight must be a tensor of dtype {like.dtype}, not {found}")
+    if value.shape != like.shape or value.device != like.device:
+        raise ValueError(
+            f"the new weight must have shape {tuple(like.shape)} on {like.device}, not "
+            f"{tuple(value.shape)} on {value.device}"
+        )
