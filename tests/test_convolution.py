@@ -225,7 +225,7 @@ def test_a_float32_generator_trains_on_a_bfloat16_weight(kind, end):
     generator.data.fill_(-0.0625)
     for _ in range(400):
         optimizer.zero_grad()
-        (y := layer(x)).trace().backward()
+        (y := layer(x)).diagonal().sum().backward()
         optimizer.step()
     assert y.dtype == torch.bfloat16 and generator.dtype == kind
     assert generator.item() == pytest.approx(end, abs=3e-3)

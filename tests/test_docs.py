@@ -1,5 +1,6 @@
 """Runs every Python snippet of the README and the manual, and the examples that are quick."""
 
+import doctest
 import os
 import re
 import subprocess
@@ -7,6 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+
+import torch_skewexp as se
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +23,13 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(SNIPPET.findall(page.read_text())), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("name", se.__all__)
+def test_docstring_examples(name):
+    names, runner = {"se": se, "torch": torch, "nn": torch.nn}, doctest.DocTestRunner()
+    text = getattr(se, name).__doc__
+    assert runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0)).failed == 0
 
 
 def test_links_and_named_tests_exist():

@@ -218,7 +218,9 @@ def by_bitsandbytes(name, placed):
 def by_torchao():
     from torchao.quantization import Int8WeightOnlyConfig, quantize_
 
-    quantize_(model := nn.Sequential(nn.Linear(64, 64)), Int8WeightOnlyConfig())
+    quantize_(
+        model := nn.Sequential(nn.Linear(64, 64)), Int8WeightOnlyConfig(set_inductor_config=False)
+    )
     return model[0]
 
 

@@ -51,7 +51,7 @@ class State(Enum):
         return State.FACTORS if saved is State.ADAPTIVE and rows != saved.rows(n) else saved
 
     def rows(self, n: int) -> int:
-        return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + (self is State.ADAPTIVE)
+        return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + int(self is State.ADAPTIVE)
 
 
 def native_state_shape(A: Tensor) -> tuple[int, ...]:
