@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import timing
 import torch
@@ -13,8 +14,20 @@ from torch import Tensor, nn
 
 import torch_skewexp as se
 
+Step = Callable[[], None]
+STACKS = (
+    (48, 16, 32),
+    (16, 64, 32),
+    (4, 128, 128),
+    (2, 256, 256),
+    (1, 512, 512),
+    (1, 1024, 1024),
+    (1, 1024, 32),
+    (1, 2048, 32),
+)
 
-def stepper(layer: nn.Module, x: Tensor) -> Callable[[], None]:
+
+def stepper(layer: nn.Module, x: Tensor) -> Step:
     optimizer, target = torch.optim.Adam(layer.parameters()), torch.randn_like(layer(x))
 
     def step() -> None:
@@ -48,6 +61,36 @@ def steps() -> None:
                 run()
         t = race(runs, 2)
         row(f"Linear{size}", 1e3 * t["ours"], t["theirs"] / t["ours"])
+
+
+def sgd_step(depth: int, n: int, rows: int, orthogonal_map: str, cached: bool = False) -> Step:
+    """On a stack of Linear(n, n), each generator of 2-norm 1. The rate is too small to alter it."""
+    make = se.orthogonal if orthogonal_map == "matrix_exp" else nn.utils.parametrizations.orthogonal
+    model = nn.Sequential(*(make(nn.Linear(n, n), "weight", orthogonal_map) for _ in range(depth)))
+    for layer in model:
+        layer.parametrizations.weight.original.data.copy_(timing.random_skew(1, n, 1).tril())
+    optimizer = torch.optim.SGD(model.parameters(), lr=1e-6)
+    x, target = torch.randn(2, rows, n)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        with se.cached(model) if cached else nullcontext():
+            y = model(x)
+        nn.functional.mse_loss(y, target).backward()
+        optimizer.step()
+
+    return step
+
+
+def cayley() -> None:
+    heading("SGD step: layers x n, rows", "ms", "x Cayley layer", "the same under cached")
+    for depth, n, rows in STACKS:
+        runs = {name: sgd_step(depth, n, rows, name) for name in ("matrix_exp", "cayley")}
+        if depth > 2:
+            runs["cached"] = sgd_step(depth, n, rows, "matrix_exp", cached=True)
+        t = race(runs, 3)
+        ratios = [t["cayley"] / t[name] if name in t else "" for name in ("matrix_exp", "cached")]
+        row(f"{depth}x{n}, {rows}", 1e3 * t["matrix_exp"], *ratios)
 
 
 def steps_to_fit(seed: int, rebasing: bool, limit: int = 2000) -> float:
@@ -98,4 +141,4 @@ def importing() -> None:
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, embedding, steps, rebasing, hessian_vector, importing)
+    timing.run_parts(__doc__, embedding, cayley, steps, rebasing, hessian_vector, importing)

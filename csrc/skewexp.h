@@ -48,6 +48,21 @@ enum {
  * Flipping both BACK bits gives the adjoint. */
 enum { SKEWEXP_LEFT_BACK = 1, SKEWEXP_RIGHT_BACK = 2, SKEWEXP_INVERSE = 4 };
 
+/* How a skew A is stored. L and U are its strict triangles, which a packed layout lists by rows. */
+enum {
+  SKEWEXP_FULL,        /* n x n numbers, of which A is the skew part */
+  SKEWEXP_LOWER,       /* n x n numbers, of which only L is read */
+  SKEWEXP_PACKED,      /* L, in n (n - 1) / 2 numbers */
+  SKEWEXP_PACKED_HALF, /* U / 2, in as many */
+};
+
+/* The sizes of C = A B, and for each matrix the strides of its items, rows and columns. Either the
+ * rows or the columns of A and B are contiguous, and the rows of C are. */
+typedef struct {
+  int64_t rows, columns, depth;
+  int64_t A[3], B[3], C[3];
+} skewexp_operands;
+
 typedef void (*skewexp_body)(int64_t begin, int64_t end, void* context);
 typedef int32_t (*skewexp_parallel_for)(int64_t begin, int64_t end, int64_t grain,
                                         skewexp_body body, void* context);
@@ -74,6 +89,24 @@ SKEWEXP_API int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q
  * read the factors. */
 SKEWEXP_API int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors,
                                 const void* X, void* Y, int32_t map);
+
+/* CPU: A from what is stored. `check` is as above, and applies to SKEWEXP_FULL. */
+SKEWEXP_API int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A,
+                                   int32_t layout, int32_t check);
+
+/* CPU: the adjoint of that, from any n x n G. */
+SKEWEXP_API int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* stored,
+                                 int32_t layout);
+
+/* CPU: C = A B. The plan's n is only required to be positive. */
+SKEWEXP_API int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands,
+                                    const void* A, const void* B, void* C);
+
+/* CPU: each item has `count` times t, and they are shared out in `parts`. If G is NULL, Y holds
+ * exp(t A) for each time. Otherwise G holds their cotangents, dt gets the gradient in t, and Y gets
+ * a 2h x 2h matrix for each part, whose sum is the gradient in A in the basis of the factors. */
+SKEWEXP_API int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t,
+                                 const void* G, void* Y, void* dt, int64_t count, int64_t parts);
 
 /* CPU: the best instruction set that both this build and this processor have. */
 SKEWEXP_API int32_t skewexp_instruction_set(void);

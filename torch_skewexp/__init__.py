@@ -1,10 +1,19 @@
 """The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
 
 from ._backends import use_backend
-from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
+from ._exponential import (
+    conjugate_distance,
+    dexp,
+    dexp_adjoint,
+    dexp_inv,
+    expm,
+    expm_multiply,
+    skew,
+)
 from ._logarithm import logm, unwrap
 from ._schur import schur
 from .nn._adapter import rotation_adapter
+from .nn._cached import cached
 from .nn._convolution import orthogonal_conv
 from .nn._merge import merge
 from .nn._orthogonal import orthogonal
@@ -12,11 +21,13 @@ from .nn._rebase import auto_rebase, rebase
 
 __all__ = [
     "auto_rebase",
+    "cached",
     "conjugate_distance",
     "dexp",
     "dexp_adjoint",
     "dexp_inv",
     "expm",
+    "expm_multiply",
     "logm",
     "merge",
     "orthogonal",

@@ -5,10 +5,11 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._autograd.exponential import compose, factor
+from ._autograd.exponential import factor
 from ._autograd.inverse import plane_map
 from ._backends import setting
 from ._checks import companion, square, times
+from ._exponential import at_times
 from ._math.angles import distance_to_locus
 from ._math.batches import broadcast
 from ._math.factors import (
@@ -18,7 +19,6 @@ from ._math.factors import (
     TRIVIALIZED,
     TRIVIALIZED_INVERSE,
     angles_of,
-    scale_angles,
 )
 from ._math.matrices import skew
 from ._torch import private
@@ -53,8 +53,8 @@ class Schur:
 
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
-        A, factors, t = broadcast(self._generator, self._factors, times(t, self._generator))
-        return compose(t * A, scale_angles(factors, t.detach()), self._backend).to(self._dtype)
+        A = self._generator
+        return at_times(A, self._factors, times(t, A), self._backend).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
         """As `torch_skewexp.dexp`, for X of shape (..., n, n)."""

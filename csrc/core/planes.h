@@ -119,18 +119,27 @@ SKEWEXP_INLINE constexpr bool gives_skew(int map) {
   return map & (SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK);
 }
 
-// Y = W' mix(W X W') W. A product that is known to be skew is only half computed. M and T are work
-// matrices; X and Y may both be M. X is already skew if the map takes_skew.
+// M = mix(W X W'). A product that is known to be skew is only half computed. T is a work matrix,
+// and X may be M. X is already skew if the map takes_skew.
+template <class Team, class V>
+SKEWEXP_INLINE void map_in_planes(const Team& team, Size size, const Planes<V>& planes, int map,
+                                  View<V> X, V* M, V* T) {
+  const Index n = size.n, even = size.even(), ld = size.ld;
+  team.product(T, ld, plain(planes.W, planes.ld), X, {even, n, n}, Part::all);
+  team.product(M, ld, plain<V>(T, ld), transposed(planes.W, planes.ld), {even, even, n},
+               takes_skew(map) ? Part::upper : Part::all);
+  if (takes_skew(map)) team.mirror(M, ld, even, -1);
+  mix_blocks(team, size, planes, map, M);
+}
+
+// Y = W' mix(W X W') W, where Y too may be M.
 template <class Team, class V>
 SKEWEXP_INLINE void apply_map(const Team& team, Size size, const Planes<V>& planes, int map,
                               View<V> X, V* M, V* T, V* Y, Index ldy) {
   const Index n = size.n, even = size.even(), ld = size.ld;
   const View<V> W = plain(planes.W, planes.ld), Wt = transposed(planes.W, planes.ld);
   const View<V> middle = plain<V>(T, ld);
-  team.product(T, ld, W, X, {even, n, n}, Part::all);
-  team.product(M, ld, middle, Wt, {even, even, n}, takes_skew(map) ? Part::upper : Part::all);
-  if (takes_skew(map)) team.mirror(M, ld, even, -1);
-  mix_blocks(team, size, planes, map, M);
+  map_in_planes(team, size, planes, map, X, M, T);
   if (gives_skew(map) && !takes_skew(map)) team.take_skew(M, ld, even);
   team.product(T, ld, plain<V>(M, ld), W, {n, n, n}, Part::all);
   team.product(Y, ldy, Wt, middle, {n, n, n}, gives_skew(map) ? Part::upper : Part::all);

@@ -12,8 +12,7 @@ int32_t skewexp_instruction_set(void) {
 #endif
 }
 
-static int32_t run(const skewexp_plan& plan, const void* A, void* factors, const void* X, void* Y,
-                   int32_t option) {
+static int32_t run(const skewexp_plan& plan, const Request& request) {
   if (plan.batch < 0 || plan.n < 0 ||
       plan.n > (plan.method == SKEWEXP_CLOSED ? 4 : SKEWEXP_MAX_N) || plan.threads < 1 ||
       plan.instruction_set > skewexp_instruction_set()) {
@@ -21,18 +20,39 @@ static int32_t run(const skewexp_plan& plan, const void* A, void* factors, const
   }
   if (plan.batch == 0 || plan.n == 0) return SKEWEXP_OK;
 #ifdef SKEWEXP_X86
-  if (plan.instruction_set == SKEWEXP_AVX512) return avx512::run(plan, A, factors, X, Y, option);
-  if (plan.instruction_set == SKEWEXP_AVX2) return avx2::run(plan, A, factors, X, Y, option);
+  if (plan.instruction_set == SKEWEXP_AVX512) return avx512::run(plan, request);
+  if (plan.instruction_set == SKEWEXP_AVX2) return avx2::run(plan, request);
 #endif
-  return baseline::run(plan, A, factors, X, Y, option);
+  return baseline::run(plan, request);
 }
 
 int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,
                     int32_t check) {
-  return run(*plan, A, factors, nullptr, Q, check);
+  return run(*plan, {Request::exp, A, nullptr, factors, Q, 0, check});
 }
 
 int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors, const void* X,
                     void* Y, int32_t map) {
-  return run(*plan, A, const_cast<void*>(factors), X, Y, map);
+  return run(*plan, {Request::map, A, X, const_cast<void*>(factors), Y, map});
+}
+
+int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,
+                       int32_t check) {
+  return run(*plan, {Request::unfold, nullptr, stored, nullptr, A, layout, check});
+}
+
+int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* stored, int32_t layout) {
+  return run(*plan, {Request::fold, nullptr, G, nullptr, stored, layout});
+}
+
+int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands, const void* A,
+                        const void* B, void* C) {
+  return run(*plan, {Request::product, A, B, nullptr, C, 0, 0, operands});
+}
+
+int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, const void* G,
+                     void* Y, void* dt, int64_t count, int64_t parts) {
+  Request request{Request::flow, nullptr, G, const_cast<void*>(factors), Y};
+  request.times = {t, dt, count, parts};
+  return run(*plan, request);
 }

@@ -1,8 +1,8 @@
-// The exponential of one large matrix of small norm, by a polynomial of degree 2p + 1.
+// The exponential of one large matrix of moderate norm, by a polynomial of degree 2p + 1.
 //
 // With B = A A, exp(A) is close to I + C + A S, where C and S are polynomials of degree p in B.
-// Each product on the way is symmetric or skew, and costs half. For p = 3 that makes two whole
-// products, and five for the gradient, where the Schur form costs as much as nine to twenty.
+// Each product on the way is symmetric or skew, and costs half. That makes (p + 1) / 2 whole
+// products, and p + 2 for the gradient, where the Schur form costs as much as nine to twenty.
 #pragma once
 
 #include <initializer_list>
@@ -15,12 +15,13 @@ namespace SKEWEXP_TARGET {
 // The integral of the Chebyshev fit of degree 2p to exp on i[-radius, radius]. It is the
 // derivative that is fitted, since that is the harder of the two to get right.
 template <class T> struct Fit {
-  static constexpr int max_p = 5;
+  static constexpr int max_p = 6;
   T even[max_p + 1] = {}, odd[max_p + 1] = {};  // of B^k in C and in S
 
-  // Where the fit's error, 2 (radius / 2)^m / m! for m = 2p + 1, reaches 4 eps.
-  static double reach(int p) {
-    return 2 * pow(2 * epsilon<T> * factorial(2 * p + 1), 1. / (2 * p + 1));
+  // Where the fit's error, 2 (radius / 2)^m / m! for m = 2p + 1, reaches 2 sqrt(n) eps. That is a
+  // fifth of the contract in the worst direction, and on average less than the Schur form's error.
+  static double reach(int p, Index n) {
+    return 2 * pow(sqrt(double(n)) * epsilon<T> * factorial(2 * p + 1), 1. / (2 * p + 1));
   }
 
   Fit(int p, double radius) {
@@ -43,8 +44,6 @@ template <class T> struct Fit {
 // the radius. The first n + 1 rows hold the upper triangles of B and of S.
 template <class T> class Polynomial {
  public:
-  static constexpr int max_p_with_gradient = 3;
-
   // Work matrix 0 holds the skew part of A.
   Polynomial(const Wide<T>& team_, const LargeWork<T>& work_)
       : team(team_), work(work_), n(work.size.n), ld(work.size.ld), A(work.matrix(0)) {}
@@ -53,56 +52,57 @@ template <class T> class Polynomial {
 
   // Returns false, with A as it was, if the norm is out of reach. `state` may be null.
   bool exp(T* Q, T* state) const {
-    const int limit = state ? max_p_with_gradient : Fit<T>::max_p;
-    // The 2-norm of A is at most |B^p|_F^(1/2p). The logarithm of that Frobenius norm is convex in
-    // the power, so its latest slope shows early when the limit will not be enough.
-    double power = 0, norm = sqrt(double(n));
-    for (int p = 0;; ++p) {
+    const int goal = state ? 4 : Fit<T>::max_p;  // beyond it the Schur form is cheaper
+    double power = 0, norm = sqrt(double(n) / 2);
+    for (int p = 0; p <= Fit<T>::max_p; ++p) {
       if (p > 0) raise(p);
-      const double next_power = p == 0 ? 1 : 2 * p, next_norm = frobenius(work.matrix(p));
-      const T radius = T(pow(next_norm, 1 / next_power));
-      if (radius <= Fit<T>::reach(p)) return evaluate(p, radius, Q, state), true;
-      const double at_limit =
-          next_norm * pow(next_norm / norm, (2 * limit - next_power) / (next_power - power));
-      if (p == limit || !(at_limit <= pow(Fit<T>::reach(limit), 2 * limit))) return false;
+      const Term term{1, work.matrix(p), ld};
+      const double next_power = p == 0 ? 1 : 2 * p, next_norm = size_of(&term, 1, 0);
+      const double radius = pow(next_norm, 1 / next_power), reach = Fit<T>::reach(p, n);
+      if (radius <= reach) return evaluate(p, T(radius), Q, state), true;
+      if (p >= 2 && radius <= 1.3 * reach && is_within(p, reach)) {
+        return evaluate(p, T(reach), Q, state), true;
+      }
+      // The logarithm of the norm is convex in the power, so its latest slope shows early when the
+      // goal is out of reach. From p = 3 on, too much is spent to turn back for one more degree.
+      const int last = p < 3 ? goal : Fit<T>::max_p;
+      const double at_last =
+          next_norm * pow(next_norm / norm, (2 * last - next_power) / (next_power - power));
+      if (!(at_last <= pow(Fit<T>::reach(last, n), 2 * last))) break;
       power = next_power;
       norm = next_norm;
     }
+    return false;
   }
 
-  // Y = the gradient in A of <G, exp(A)>, by the chain rule through `exp`.
+  // Y = the gradient in A of <G, exp(A)>, which is the skew part of K S + Z_1 A, for K = skew(G).
+  //
+  // With g_k the gradient in B^k, which is symmetric, the one in B is the sum of all B^i g_k B^j
+  // with i + j = k - 1. Horner's rule reaches it with one product for each k, as
+  // Z_k = mix_k(k g_k + Z_k+1 B), where mix_k(M) = (k M + M') / (k + 1). Here Z holds -2 times
+  // that.
   void adjoint(const T* state, const T* G, T* Y) const {
     const T* const tag = state + work.size.factor_count();
     const int p = int(tag[0]) - 1;
     const Fit<T> fit(p, tag[1]);
     if (p == 0) return void(team.skew_part(G, n, n, Y, n));
-    T *const B = work.matrix(1), *const M = work.matrix(2), *const H = work.matrix(3);
-    T *const G_skew = B, *const carried = work.matrix(4);
-    team.skew_part(G, n, n, G_skew, ld);
-    unpack(state, true, M);
-    multiply(Y, n, G_skew, M);
-    multiply(H, ld, G_skew, A);
-    unpack(state, false, B);
-    // The symmetric part of this is -2 times the gradient in B^k.
-    const auto gradient = [&](int k, T* to, int more) {
-      const Term terms[] = {{-2 * fit.even[k], G, n}, {2 * fit.odd[k], H, ld}, {1, carried, ld}};
-      blend(to, ld, terms, 2 + more);
-    };
-    if (p == 3) {
-      gradient(3, M, 0);
-      team.take_symmetric(M, ld, n);
-      multiply(carried, ld, M, B);
+    T *const K = work.matrix(1), *const B = work.matrix(2), *const H = work.matrix(3);
+    T* const Z[] = {work.matrix(4), work.matrix(5)};
+    team.skew_part(G, n, n, K, ld);
+    unpack(state, true, B);  // S, until B is needed
+    multiply(Y, n, K, B);
+    multiply(H, ld, K, A);
+    team.mix_with_transpose(H, ld, n, T(0.5));
+    if (p > 1) unpack(state, false, B);
+    for (int k = p; k > 0; --k) {
+      const T even = T(2 * k) * fit.even[k];
+      const Term terms[] = {{-even, G, n}, {even, K, ld}, {T(2 * k) * fit.odd[k], H, ld}};
+      blend(Z[k % 2], ld, terms, 3);
+      if (k == p) continue;
+      multiply(Z[k % 2], ld, Z[1 - k % 2], B, Part::all, Update::add);
+      team.mix_with_transpose(Z[k % 2], ld, n, 1 / T(k + 1));
     }
-    if (p >= 2) {
-      gradient(2, M, p == 3);
-      team.take_symmetric(M, ld, n);
-      const Term terms[] = {{2, M, ld}, {1, carried, ld}};
-      blend(M, ld, terms, 1 + (p == 3));
-    }
-    gradient(1, H, 0);
-    if (p >= 2) multiply(H, ld, M, B, Part::all, Update::add);
-    team.take_symmetric(H, ld, n);
-    multiply(Y, n, H, A, Part::all, Update::add);
+    multiply(Y, n, Z[1], A, Part::all, Update::add);
     team.take_skew(Y, n, n);
   }
 
@@ -128,31 +128,58 @@ template <class T> class Polynomial {
     team.mirror(work.matrix(p), ld, n, 1);
   }
 
-  double frobenius(const T* M) const {
-    T* const rows = work.vectors();
-    team.each(0, n, [&](Index i) {
-      Pack<T> sum{};
-      team.along(n, [&](Index j, auto span) {
-        sum += span.load(M + i * ld + j) * span.load(M + i * ld + j);
-      });
-      rows[i] = total(sum);
-    });
-    double sum = 0;
-    for (Index i = 0; i < n; ++i) sum += rows[i];
-    return sqrt(sum);
+  template <class Span>
+  static SKEWEXP_INLINE Pack<T> sum_at(const Term* terms, int count, Index i, Index j, Span span) {
+    Pack<T> sum{};
+    for (int t = 0; t < count; ++t) {
+      sum += terms[t].weight * span.load(terms[t].matrix + i * terms[t].ld + j);
+    }
+    return sum;
   }
 
   // to = the sum of the terms, plus `diagonal` times I.
   void blend(T* to, Index ld_to, const Term* terms, int count, T diagonal = 0) const {
     team.each(0, n, [&](Index i) {
       team.along(n, [&](Index j, auto span) {
-        Pack<T> sum{};
-        for (int t = 0; t < count; ++t)
-          sum += terms[t].weight * span.load(terms[t].matrix + i * terms[t].ld + j);
-        span.store(to + i * ld_to + j, sum);
+        span.store(to + i * ld_to + j, sum_at(terms, count, i, j, span));
       });
       if (diagonal != 0) to[i * ld_to + i] += diagonal;
     });
+  }
+
+  // The Frobenius norm of that sum, over sqrt(2). For a polynomial in A this bounds its value at
+  // each angle, since every angle belongs to two dimensions.
+  double size_of(const Term* terms, int count, T diagonal) const {
+    T* const rows = work.vectors();
+    team.each(0, n, [&](Index i) {
+      Pack<T> squares{};
+      team.along(n, [&](Index j, auto span) {
+        const Pack<T> sum = sum_at(terms, count, i, j, span);
+        squares += sum * sum;
+      });
+      const T own = sum_at(terms, count, i, i, PartPack{1})[0];
+      rows[i] = total(squares) + diagonal * (2 * own + diagonal);
+    });
+    double sum = 0;
+    for (Index i = 0; i < n; ++i) sum += rows[i];
+    return sqrt(sum / 2);
+  }
+
+  // Whether the 2-norm is surely at most `radius`, by a sharper test than that of B^p. Chebyshev's
+  // polynomial U_2p(angle / edge) is near 1 up to the edge, and steep beyond it. The edge is placed
+  // so that one angle at the radius outweighs all that could lie below the edge.
+  bool is_within(int p, double radius) const {
+    const int m = 2 * p + 1;
+    double t = 1;
+    for (int i = 0; i < 6; ++i) t = asinh(sqrt(0.6 * double(n)) * sinh(t)) / m;
+    const double edge = radius / cosh(t);
+    Term terms[Fit<T>::max_p];
+    double weight = 1;
+    for (int k = 1; k <= p; ++k) {
+      weight *= 4. * (p + k) * (p - k + 1) / (2 * k * (2 * k - 1) * edge * edge);
+      terms[k - 1] = {T(weight), work.matrix(k), ld};
+    }
+    return size_of(terms, p, 1) <= sinh(m * t) / sinh(t);
   }
 
   void evaluate(int p, T radius, T* Q, T* state) const {

@@ -26,7 +26,7 @@ template <class T> class Product {
   Update update;
 
   void run(Pool pool) const {
-    pool = pool.worth(shape.rows * shape.columns * shape.depth / lanes<T> / 2);
+    pool = pool.worth(shape.rows * divide_up(shape.columns, lanes<T>) * shape.depth / 2);
     const Index across = divide_up(shape.columns, span);
     const Index columns = round_up(divide_up(shape.columns, across), panel);
     const Index wanted = pool.threads == 1 ? 1 : pool.threads * (across > 1 ? 4 : 1);
@@ -141,5 +141,17 @@ template <class T> class Product {
     }
   }
 };
+
+// call.Y = call.A call.X, for each item.
+template <class T> void run_products(const Call<T>& call, const skewexp_operands& of) {
+  const Shape shape{of.rows, of.columns, of.depth};
+  const Index operations = of.rows * divide_up(of.columns, lanes<T>) * of.depth / 2 + 64;
+  call.pool.each_item(call.plan.batch, operations, [&](Pool members, Index item) {
+    const View<T> A{call.A + item * of.A[0], of.A[1], of.A[2]};
+    const View<T> B{call.X + item * of.B[0], of.B[1], of.B[2]};
+    Product<T>{call.Y + item * of.C[0], of.C[1], A, B, shape, Part::all, Update::assign}.run(
+        members);
+  });
+}
 
 }  // namespace SKEWEXP_TARGET

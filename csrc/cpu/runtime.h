@@ -100,7 +100,7 @@ struct Pool {
 
   // f(part) for each part. A part goes to the same thread every time, and so finds its cache warm.
   template <class F> void split(Index parts, F f) const {
-    if (threads == 1 || parts == 1) {
+    if (threads == 1 || parts <= 1) {
       for (Index part = 0; part < parts; ++part) f(part);
       return;
     }
@@ -133,6 +133,18 @@ struct Pool {
       for (Index task; tasks.next(task);) f(task);
     });
   }
+
+  // f(members, item) for items of so many operations each. Threads take whole items while there is
+  // one for each, and then share those that are left.
+  template <class F> void each_item(Index count, Index operations, F f) const {
+    const Pool pool = worth(lesser<Index>(count, 1 << 16) * operations);
+    const Index apart = count - count % pool.threads;
+    pool.split(apart > 0 ? pool.threads : 0, [&](Index part) {
+      const Index share = apart / pool.threads;
+      for (Index item = part * share; item < (part + 1) * share; ++item) f(alone(), item);
+    });
+    for (Index item = apart; item < count; ++item) f(*this, item);
+  }
 };
 
 // Set by any thread that meets a matrix far from skew.
@@ -153,7 +165,7 @@ template <class T> struct Call {
   Pool pool;
   const T *A, *X;  // X is null in the exponential
   T *factors, *Y;  // the factors are written only if there is an A to factor
-  int map;
+  int map;         // or the layout
   Verdict& verdict;
 };
 

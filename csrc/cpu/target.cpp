@@ -1,12 +1,14 @@
 // Built once for each instruction set.
 #include "cpu/target.h"
 
+#include "cpu/flow.h"
 #include "cpu/large.h"
+#include "cpu/layouts.h"
 #include "cpu/small.h"
 
 namespace SKEWEXP_TARGET {
 
-template <class T> static void choose(const Call<T>& call) {
+template <class T> static void by_method(const Call<T>& call) {
   const int n = call.plan.n;
   switch (call.plan.method) {
     case SKEWEXP_CLOSED:
@@ -21,15 +23,30 @@ template <class T> static void choose(const Call<T>& call) {
   }
 }
 
-int32_t run(const skewexp_plan& plan, const void* A, void* factors, const void* X, void* Y,
-            int32_t option) {
+template <class T> static void by_job(const Request& request, const Call<T>& call) {
+  switch (request.job) {
+    case Request::unfold:
+      return run_unfold(call);
+    case Request::fold:
+      return run_fold(call);
+    case Request::product:
+      return run_products(call, *request.operands);
+    case Request::flow:
+      return run_flow(call, request.times);
+    default:
+      return by_method(call);
+  }
+}
+
+int32_t run(const skewexp_plan& plan, const Request& request) {
   const Pool pool{plan.parallel_for, plan.parallel_for ? plan.threads : 1, FloatMode::current()};
-  const FloatMode mode(pool.host_mode | (X ? 0 : FloatMode::flush));
+  const FloatMode mode(pool.host_mode | (request.X ? 0 : FloatMode::flush));
   Verdict verdict;
   const auto run_as = [&](auto zero) {
     using T = decltype(zero);
-    choose<T>({plan, pool, static_cast<const T*>(A), static_cast<const T*>(X),
-               static_cast<T*>(factors), static_cast<T*>(Y), option, verdict});
+    by_job<T>(request, {plan, pool, static_cast<const T*>(request.A),
+                        static_cast<const T*>(request.X), static_cast<T*>(request.factors),
+                        static_cast<T*>(request.Y), request.option, verdict});
   };
   try {
     if (plan.bytes == 4) run_as(0.0f);
@@ -37,7 +54,7 @@ int32_t run(const skewexp_plan& plan, const void* A, void* factors, const void* 
   } catch (const OutOfMemory&) {
     return SKEWEXP_NO_MEMORY;
   }
-  return !X && option && verdict.far_from_skew() ? SKEWEXP_NOT_SKEW : SKEWEXP_OK;
+  return request.check && verdict.far_from_skew() ? SKEWEXP_NOT_SKEW : SKEWEXP_OK;
 }
 
 }  // namespace SKEWEXP_TARGET

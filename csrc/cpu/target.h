@@ -3,9 +3,23 @@
 
 #include "skewexp.h"
 
-// The exponential if X is null, with `option` as its check, and else the map `option`.
-using Entry = int32_t(const skewexp_plan& plan, const void* A, void* factors, const void* X,
-                      void* Y, int32_t option);
+// The arguments of any function of skewexp.h. Y is its main result, and X the matrix that a linear
+// map is applied to.
+struct Request {
+  enum Job { exp, map, unfold, fold, product, flow } job;
+  const void *A, *X;
+  void *factors, *Y;
+  int32_t option = 0;  // the map, or the layout
+  int32_t check = 0;
+  const skewexp_operands* operands = nullptr;
+  struct Times {
+    const void* t;
+    void* dt;
+    int64_t count, parts;
+  } times = {};
+};
+
+using Entry = int32_t(const skewexp_plan& plan, const Request& request);
 
 namespace baseline {
 Entry run;

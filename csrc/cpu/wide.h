@@ -73,10 +73,29 @@ template <class T> struct Wide {
   }
 
   void take_skew(T* M, Index ld, Index n) const { skew_part(M, ld, n, M, ld); }
-  void take_symmetric(T* M, Index ld, Index n) const { skew_part(M, ld, n, M, ld, -1); }
 
-  // M = (A - sign A') / 2, where A may be M itself.
-  Survey<T> skew_part(const T* A, Index lda, Index n, T* M, Index ld, T sign = 1) const {
+  // M = (1 - share) M + share M'.
+  void mix_with_transpose(T* M, Index ld, Index n, T share) const {
+    each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
+      Tile<T> tile;
+      tile.read(M + j * ld + i, ld, columns, rows);
+      tile.transpose();
+      SKEWEXP_UNROLL
+      for (Index r = 0; r < lanes<T>; ++r) {
+        if (r >= rows) break;
+        T* const at = M + (i + r) * ld + j;
+        const V own = load(at, columns), shift = share * (tile.row[r] - own);
+        store(at, own + shift, columns);
+        tile.row[r] -= shift;
+      }
+      if (i == j) return;
+      tile.transpose();
+      tile.write(M + j * ld + i, ld, columns, rows);
+    });
+  }
+
+  // M = (A - A') / 2, where A may be M itself.
+  Survey<T> skew_part(const T* A, Index lda, Index n, T* M, Index ld) const {
     const Buffer<Survey<V>> bands(divide_up(n, lanes<T>));
     each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
       Survey<V> survey = i == j ? Survey<V>{} : bands.data()[i / lanes<T>];
@@ -85,15 +104,14 @@ template <class T> struct Wide {
       tile.transpose();
       SKEWEXP_UNROLL
       for (Index r = 0; r < lanes<T>; ++r) {
-        if (r < rows)
-          tile.row[r] = survey.meet(load(A + (i + r) * lda + j, columns), sign * tile.row[r]);
+        if (r < rows) tile.row[r] = survey.meet(load(A + (i + r) * lda + j, columns), tile.row[r]);
       }
       bands.data()[i / lanes<T>] = survey;
       tile.write(M + i * ld + j, ld, rows, columns);
       if (i == j) return;
       tile.transpose();
       SKEWEXP_UNROLL
-      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] *= -sign;
+      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] = -tile.row[r];
       tile.write(M + j * ld + i, ld, columns, rows);
     });
     Survey<V> all;

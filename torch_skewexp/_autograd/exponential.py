@@ -48,6 +48,10 @@ class Exp(Rule):
         return choose(backend, A).exp(A, check)
 
     @staticmethod
+    def eager(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
+        return choose(backend, A).exp_eagerly(A, check)
+
+    @staticmethod
     def alone(A: Tensor, check: bool, backend: str) -> Tensor:
         return choose(backend, A).exp_alone(A, check)
 

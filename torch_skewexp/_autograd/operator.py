@@ -27,9 +27,14 @@ class Rule:
         vjp(cotangent, needed, *saved, *options)      a gradient or None for each tensor
         jvp(tangents, *saved, *options)               the result's tangent; any tangent may be None
         alone(*tensors, *options)                     optional: the first result, more cheaply
+        eager(*tensors, *options)                     optional: `kernel`, free of `fake`'s shapes
+
+    With `on_columns`, the first tensor acts on each column of the second. A batch of `vmap` that
+    only the second has then joins its columns, and the first is not copied for each item.
     """
 
     results: ClassVar[int] = 1
+    on_columns: ClassVar[bool] = False
     kernel: ClassVar[Callable[..., Any]]
     fake: ClassVar[Callable[..., Any]]
     vjp: ClassVar[Callable[..., Gradients]]
@@ -45,7 +50,7 @@ def total(*terms: Tensor | None) -> Tensor:
     return sum(rest, first)
 
 
-def _dense(tensors: Sequence[Tensor]) -> list[Tensor]:
+def dense(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.contiguous().resolve_neg() for tensor in tensors]
 
 
@@ -60,6 +65,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     unused = (None,) * (len(parameters) + 1 - count)  # autograd ignores a None too many
     single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
     alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
+    eager = getattr(rule, "eager", kernel)
 
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
         if cotangent is None:
@@ -71,15 +77,15 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
 
     def bare_forward(ctx: Any, *args: Any) -> Tensor:
         tensors, ctx.options = args[:count], args[count:]
-        results = kernel(*_dense(tensors), *ctx.options)
+        results = eager(*dense(tensors), *ctx.options)
         results = (results,) if single else results
         ctx.save_for_backward(*keep(tensors, results))
         return results[0]
 
     def registered_kernel(*args: Any) -> Any:
         with private.lazy_conjugation(), private.lazy_negation():
-            results = kernel(*_dense(args[:count]), *args[count:])
-            results = [M.resolve_conj() for M in _dense((results,) if single else results)]
+            results = kernel(*dense(args[:count]), *args[count:])
+            results = [M.resolve_conj() for M in dense((results,) if single else results)]
         return results[0] if single else tuple(results)
 
     def forward(ctx: Any, *args: Any) -> Any:
@@ -105,6 +111,10 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
         return tangent if single else (tangent, *(None,) * (rule.results - 1))
 
     def vmap(info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        if rule.on_columns and all(dim is None for dim in (in_dims[0], *in_dims[2:])):
+            X = args[1].movedim(in_dims[1], -1)
+            Y = registered(args[0], X.flatten(-2), *args[2:])
+            return Y.view(*Y.shape[:-1], *X.shape[-2:]), Y.dim()
         tensors = [
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
             for tensor, dim in zip(args[:count], in_dims, strict=False)
@@ -124,12 +134,12 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if not torch.compiler.is_dynamo_compiling() and private.unobserved(tensors):
+        if not private.watched(tensors):
             if torch.is_grad_enabled():
                 for tensor in tensors:
                     if tensor.requires_grad:
                         return bare(*args)
-            return alone(*_dense(tensors), *args[count:])
+            return alone(*dense(tensors), *args[count:])
         results = registered(*args)
         return results if single else results[0]
 

@@ -12,6 +12,8 @@ from .operator import Gradients, Rule, operator, total
 class Product(Rule):
     """A @ B that autocast and TF32 leave alone, in compiled code too."""
 
+    on_columns = True
+
     @staticmethod
     @full_precision
     def kernel(A: Tensor, B: Tensor) -> Tensor:

@@ -4,7 +4,15 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .._math.factors import DEXP, DEXP_ADJOINT, factor_shape
+from .._math import layouts
+from .._math.factors import DEXP, DEXP_ADJOINT, factor_shape, scale_angles
+from .._math.matrices import inner, require_skew, skew
+from .._torch.precision import full_precision
+
+
+def _at_times(factors: Tensor, t: Tensor) -> Tensor:
+    each = factors.unsqueeze(-3).expand(*t.shape, *factors.shape[-2:])
+    return scale_angles(each, t[..., None, None]).contiguous()
 
 
 class Backend(ABC):
@@ -40,3 +48,33 @@ class Backend(ABC):
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
         """Dexp(A)[skew(X)] or its adjoint. `state` is from `exp`, or is the factors of A."""
         return self.apply(state, X, DEXP_ADJOINT if adjoint else DEXP)
+
+    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        """As `exp`, where no graph records the state, so that it may have any shape."""
+        return self.exp(A, check)
+
+    def unfold(self, stored: Tensor, layout: int, check: bool) -> Tensor:
+        """The skew matrix that is stored in this layout. `check` is for the full one."""
+        if check:
+            require_skew(stored)
+        return layouts.unfold(stored, layout).contiguous()
+
+    def fold(self, G: Tensor, layout: int) -> Tensor:
+        """The adjoint of `unfold`."""
+        return layouts.fold(G, layout).contiguous()
+
+    @full_precision
+    def multiply(self, A: Tensor, B: Tensor) -> Tensor:
+        """A @ B, contiguous. These two may have any strides."""
+        return A @ B
+
+    def flow(self, factors: Tensor, t: Tensor) -> Tensor:
+        """exp(t A), of shape (..., times, n, n), for t of shape (..., times)."""
+        return self.compose(_at_times(factors, t))
+
+    def flow_adjoint(
+        self, A: Tensor, factors: Tensor, t: Tensor, G: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients in A and in t."""
+        D = self.apply(_at_times(factors, t), G, DEXP_ADJOINT)
+        return (D * t[..., None, None]).sum(-3), inner(D, skew(A).unsqueeze(-3))

@@ -18,6 +18,11 @@ def skew(X: Tensor) -> Tensor:
     return half - half.mH
 
 
+def inner(M: Tensor, N: Tensor) -> Tensor:
+    """The real inner product of each pair of matrices."""
+    return (M.conj() * N).real.sum((-2, -1))
+
+
 def eye_like(M: Tensor) -> Tensor:
     return torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
 

@@ -14,10 +14,15 @@ def turn(x: Tensor, y: Tensor, c: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
     return c * x - s * y, s * x + c * y
 
 
+def turn_rows(Z: Tensor, c: Tensor, s: Tensor) -> Tensor:
+    """Multiplies by c + is the rows of Z, which are laid out as those of the factors."""
+    if Z.is_complex():
+        return torch.complex(c, s) * Z
+    x, y = Z.tensor_split(2, -2)
+    return torch.cat(turn(x, y, c, s), -2)
+
+
 def synthesize(W: Tensor, c: Tensor, s: Tensor, size: int | None = None) -> Tensor:
     """The matrix that acts as c + is on each plane in the rows W, or its leading block."""
-    W, c, s = W[..., :size], c[..., None], s[..., None]
-    if W.is_complex():
-        return W.mH @ (torch.complex(c, s) * W)
-    x, y = W.tensor_split(2, -2)
-    return W.mT @ torch.cat(turn(x, y, c, s), -2)
+    W = W[..., :size]
+    return W.mH @ turn_rows(W, c[..., None], s[..., None])

@@ -56,6 +56,7 @@ if HAS_SWITCHES:
 
 _ORDINARY = (Tensor, nn.Parameter)
 _transforms_active = _find("torch._C:_are_functorch_transforms_active")
+_transform_level = _find("torch._C:_functorch.maybe_current_level")
 _is_batched = _find("torch._C:_functorch.is_batchedtensor")
 _unwrapped = _find("torch._C:_functorch.get_unwrapped")
 _dispatch_modes = _find("torch._C:_len_torch_dispatch_stack")
@@ -71,6 +72,10 @@ _NEGATIVE = _find("torch._C:DispatchKey.Negative")
 _SingleLevelFunction = _find("torch.autograd.function:_SingleLevelFunction")
 _compiled_autograd_key = _find("torch.autograd:Function._compiled_autograd_key")
 _single_level = _find("torch._functorch.utils:enable_single_level_autograd_function")
+_backward_pass = _find("torch._C:_current_graph_task_id")
+_top_hooks = None
+if torch.__version__ >= "2.8":
+    _top_hooks = _find("torch._C:_autograd._top_saved_tensors_default_hooks")
 _active_ddp = _find("torch.nn.parallel:DistributedDataParallel._get_active_ddp_module")
 _sync_buffers = _find("torch.nn.parallel:DistributedDataParallel._sync_buffers")
 _DDP_MOVES_VERSIONS = "_unsafe_preserve_version_counter" not in _sync_buffers.__code__.co_names
@@ -95,6 +100,21 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
         if _is_zero_tensor(tensor):  # as the gradient of sgn is: its storage is a null pointer
             return False
     return True
+
+
+def watched(tensors: Sequence[Tensor]) -> bool:
+    """The opposite of `unobserved`, in a form that the compiler can trace."""
+    return torch.compiler.is_dynamo_compiling() or not unobserved(tensors)
+
+
+def surely(condition: bool) -> bool:
+    """Whether a condition on sizes holds for all that a traced graph may be given."""
+    if torch.compiler.is_dynamo_compiling() or not isinstance(condition, bool):
+        from torch.fx.experimental.symbolic_shapes import statically_known_true  # slow to import
+
+        # The tracer of TorchScript makes tensors of sizes.
+        return not isinstance(condition, Tensor) and statically_known_true(condition)
+    return condition
 
 
 def carries_derivative(tensor: Tensor) -> bool:
@@ -176,6 +196,38 @@ def writes_by_ddp() -> int:
 def parametrize_cache() -> dict[Any, Any] | None:
     """The cache of `parametrize.cached()`, while any thread is inside that context."""
     return parametrize._cache if parametrize._cache_enabled else None
+
+
+def _saving_context() -> object:
+    """What tells apart code that activation checkpointing records, code that it reruns, and other.
+
+    That is the hook on saved tensors, and the backward pass that is running.
+    """
+    if _top_hooks is not None:
+        hooks = _top_hooks(True)
+        return hooks and hooks[0], _backward_pass()
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("only a probe"):
+            return False, _backward_pass()
+    except RuntimeError:
+        return True, _backward_pass()
+
+
+def context() -> object:
+    """Compares unequal across the border of a checkpointed region, a transform or a tracer."""
+    watchers = _transform_level(), forward_ad._current_level, _dispatch_modes(), _jit_tracing()
+    return _saving_context(), watchers
+
+
+def own_tensors(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The tables of a module's own parameters and buffers."""
+    return module._parameters, module._buffers
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling this module runs hooks of its own, or a `forward` that was patched in."""
+    forward = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def children(module: nn.Module) -> dict[str, Any]:

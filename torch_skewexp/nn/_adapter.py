@@ -1,35 +1,31 @@
 """Orthogonal fine-tuning: a frozen weight, and an exact rotation of its inputs in blocks."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._autograd.exponential import exp
 from .._autograd.product import product
-from .._backends import setting
+from .._math.layouts import PACKED, pairs
 from .._math.matrices import HALF, working
 from .._torch import private
 from ._forward import CONVOLUTIONS
 from ._parametrized import attach
+from ._requests import Request, Requester
 from ._sharding import whole
 from ._validation import check_module, check_not_quantized, plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 
 
-def _pairs(size: int) -> int:
-    return size * (size - 1) // 2
-
-
 def _stalls(dtype: torch.dtype) -> str:
     return f"an adapter's generator in {dtype} rounds small steps away, and its training stalls"
 
 
-class RotationAdapter(private.Convertible):
+class RotationAdapter(private.Convertible, Requester):
     """For each group, `generator` lists the strict lower triangle of each block, row by row.
 
     The last block may be smaller. Its triangle is then the start of a full one, so zeros complete
@@ -43,7 +39,7 @@ class RotationAdapter(private.Convertible):
         full, rest = divmod(self.width, self.size)
         self.blocks = full + (rest > 0)
         self.generator = nn.Parameter(
-            weight.new_zeros(groups, full * _pairs(self.size) + _pairs(rest), dtype=dtype)
+            weight.new_zeros(groups, full * pairs(self.size) + pairs(rest), dtype=dtype)
         )
 
     def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
@@ -63,17 +59,14 @@ class RotationAdapter(private.Convertible):
             )
         return result
 
-    def rotations(self) -> Tensor:
-        size, entries = self.size, working(whole(self.generator))
-        entries = pad(2 * entries, (0, self.blocks * _pairs(size) - entries.shape[-1]))
-        entries = entries.view(self.groups, self.blocks, -1)
-        rows, columns = torch.tril_indices(size, size, -1, device=entries.device)
-        lower = entries.new_zeros(self.groups, self.blocks, size * size)
-        lower = lower.scatter(-1, (rows * size + columns).expand_as(entries), entries)
-        return exp(torch.unflatten(lower, -1, (size, size)), False, setting.name)
+    def requests(self, weight: Tensor) -> list[Request]:
+        entries, count = working(whole(self.generator)), pairs(self.size)
+        if missing := self.blocks * count - entries.shape[-1]:
+            entries = pad(entries, (0, missing))
+        return [Request(entries.view(self.groups, self.blocks, count), PACKED)]
 
-    def forward(self, weight: Tensor) -> Tensor:
-        rotations = self.rotations()
+    def finish(self, answers: Sequence[Tensor], weight: Tensor) -> Tensor:
+        (rotations,) = answers
         dtype = torch.promote_types(rotations.dtype, weight.dtype)
         inputs_last = whole(weight).to(dtype).movedim(1, -1)
         W = pad(inputs_last, (0, self.blocks * self.size - self.width))

@@ -1,23 +1,28 @@
 """Orthonormal matrices as a base point times the exponential of a generator."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .._algorithms.action import saving
 from .._algorithms.thin import reduced_generator
-from .._autograd.exponential import exp, factor
+from .._autograd.action import action
+from .._autograd.exponential import factor
+from .._autograd.layouts import unfold
 from .._autograd.product import product
-from .._autograd.thin import thin
 from .._backends import setting
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
+from .._math.layouts import LOWER
 from .._math.matrices import eye_like, working
 from .._torch import private
 from ._guard import Guard
 from ._reflections import reflect, reflections_of
+from ._requests import SLAB, Request, Requester, answer
+from ._sharding import whole
 
 
 def _square_base(W: Tensor) -> Tensor:
@@ -42,20 +47,23 @@ def _slab(X: Tensor) -> Tensor:
     return torch.cat([2 * top.tril(), below], -2)
 
 
-def columns(X: Tensor) -> Tensor:
-    """The first k columns of the exponential of the generator, for X of shape (..., n, k)."""
+def _request(X: Tensor) -> Request:
     n, k = X.shape[-2:]
     if n > 2 * k:
-        return thin(_slab(X), setting.name)
-    Q = exp(_doubled(X), False, setting.name)
-    return Q if n == k else Q[..., :k]
+        return Request(_slab(X), SLAB)
+    return Request(X if n == k else pad(X, (0, n - k)), LOWER)
+
+
+def columns(X: Tensor) -> Tensor:
+    """The first k columns of the exponential of the generator, for X of shape (..., n, k)."""
+    return answer(_request(X))[..., : X.shape[-1]]
 
 
 def _loaded(chart: "Chart", _: object) -> None:
     chart.guard.notice(chart.base_buffers())
 
 
-class Chart(private.Convertible):
+class Chart(private.Convertible, Requester):
     """Maps a tensor X of `shape` to one of the same shape, made of orthonormal matrices.
 
     Seen with the shape `matrices`, and transposed if wide, the result is
@@ -90,21 +98,52 @@ class Chart(private.Convertible):
         return X.mT if self.wide else X
 
     def restored(self, Q: Tensor, dtype: torch.dtype) -> Tensor:
-        Q = (Q.mT if self.wide else Q).to(dtype).contiguous()
+        Q = Q.mT if self.wide else Q
+        Q = (Q if Q.dtype == dtype else Q.to(dtype)).contiguous()
         return Q if Q.shape == self.shape else Q.view(self.shape)
+
+    def base_in(self, dtype: torch.dtype) -> list[Tensor]:
+        base = self.guard.usable(self.base_buffers(), self.shape)
+        return [tensor if tensor.dtype == dtype else tensor.to(dtype) for tensor in base]
+
+    def requests(self, X: Tensor) -> list[Request]:
+        X = self.tall(whole(X))
+        if self.square and self.trivialize:
+            return [Request(X, LOWER, *self.base_in(X.dtype))]
+        return [_request(X)]
+
+    def placed(self, Q: Tensor) -> Tensor:
+        """The tall matrices, from the answer to the request."""
+        if self.square:
+            return Q
+        Q = Q[..., : min(self.matrices[-2:])]
+        if not self.trivialize:
+            return Q
+        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
+        return reflect(Q, *(tensor.clone() for tensor in self.base_in(Q.dtype)))
 
     def orthonormal(self, X: Tensor) -> Tensor:
         """The tall matrices, in the precision that they are computed in."""
-        Q = columns(self.tall(X))
-        if not self.trivialize:
-            return Q
-        base = self.guard.usable(self.base_buffers(), self.shape)
-        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
-        base = [tensor.to(Q.dtype, copy=True) for tensor in base]
-        return product(base[0], Q) if self.square else reflect(Q, *base)
+        return self.placed(answer(self.requests(X)[0]))
 
-    def forward(self, X: Tensor) -> Tensor:
-        return self.restored(self.orthonormal(X), X.dtype)
+    def finish(self, answers: Sequence[Tensor], X: Tensor) -> Tensor:
+        return self.restored(self.placed(answers[0]), X.dtype)
+
+    def acts_on(self, x: Tensor, X: Tensor) -> bool:
+        """Whether it is cheaper to turn the rows of x than to form the weight."""
+        if not (self.square and len(self.matrices) == 2 and x.shape[-1] == self.shape[-1]):
+            return False
+        rows = math.prod(x.shape[:-1])
+        return private.surely(rows > 0) and private.surely(saving(X, 1, rows) > 0)
+
+    def linear(self, x: Tensor, X: Tensor, bias: Tensor | None) -> Tensor:
+        """As `linear` with the weight. The last product is PyTorch's, and so follows autocast."""
+        A = unfold(self.tall(whole(X)), LOWER, False, setting.name)
+        columns = x.reshape(-1, x.shape[-1]).mT.to(A.dtype)
+        turned = action(A, columns, A.new_ones(1, dtype=A.real.dtype), setting.name)
+        turned = turned.mT.to(X.dtype).reshape(x.shape)
+        base = self.base_in(X.dtype)[0].clone() if self.trivialize else eye_like(X)
+        return nn.functional.linear(turned, base, bias)
 
     def base_at(self, Q: Tensor) -> dict[str, Tensor]:
         """The buffers of the base point at the tall matrices Q, orthonormalized."""

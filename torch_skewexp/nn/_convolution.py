@@ -8,25 +8,25 @@ flattened (AOC, Boissin and others, 2025).
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._autograd.product import product
-from .._math.matrices import working
 from ._chart import Chart
 from ._checkpoint import stamp
 from ._forward import CONVOLUTIONS, TRANSPOSED
 from ._geometry import Conv, channels_of, check_geometry, patch_of
 from ._parametrized import attach
-from ._sharding import whole
+from ._requests import Request, Requester
 from ._validation import plain_weight
 
 C = TypeVar("C", bound=Conv)
 
 
-class OrthogonalKernel(nn.Module):
+class OrthogonalKernel(Requester):
     """The kernel of an orthogonal convolution, which also serves its transpose."""
 
     def __init__(self, conv: Conv, weight: Tensor) -> None:
@@ -52,8 +52,13 @@ class OrthogonalKernel(nn.Module):
     def charts(self) -> dict[str, Chart]:
         return {f"original{i}": part for i, part in enumerate(self.parts)}  # type: ignore[misc]
 
-    def forward(self, *generators: Tensor) -> Tensor:
-        parts = [part(working(whole(X))) for part, X in zip(self.parts, generators, strict=True)]
+    def requests(self, *generators: Tensor) -> list[Request]:
+        pairs = zip(self.charts().values(), generators, strict=True)
+        return [chart.requests(X)[0] for chart, X in pairs]
+
+    def finish(self, answers: Sequence[Tensor], *generators: Tensor) -> Tensor:
+        pairs = zip(self.charts().values(), answers, strict=True)
+        parts = [chart.restored(chart.placed(Q), Q.dtype) for chart, Q in pairs]
         kernel = parts[-1] if self.strided else parts[0][:, -1, : self.outputs]
         kernel = torch.unflatten(kernel, -1, (*self.patch_size, self.channels))
         if self.axes:

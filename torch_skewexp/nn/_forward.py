@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._algorithms.action import MIN_N
+from .._checks import mixed_by_autocast
 from .._torch import private
+from ._chart import Chart
 from ._holder import holders_of
-from ._reading import in_scope, once
+from ._reading import in_scope, is_shared, once
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -60,10 +63,31 @@ def _convolve(forward: Callable[..., Tensor], conv: Any, *args: Any, **kwargs: A
     return forward(conv, *args, **kwargs)
 
 
+def _suits(x: object, stored: Tensor) -> bool:
+    """Anything unusual or wrong is left to PyTorch's `linear`."""
+    if type(x) is not Tensor or x.dim() == 0 or x.layout != torch.strided or x.is_nested:
+        return False
+    return x.device == stored.device and (x.dtype == stored.dtype or mixed_by_autocast(x, stored))
+
+
+def _linear(forward: Callable[..., Tensor], layer: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """Acts on the input, where that is cheaper than forming the weight and nobody could tell."""
+    holder = holders_of(layer).get("weight") if layer.in_features >= MIN_N else None
+    if holder is not None and len(holder) == 1 and len(args) == 1 and not kwargs:
+        step, (x,) = holder.steps()[0], args
+        if isinstance(step, Chart) and holder.is_transparent() and not is_shared(holder):
+            (stored,) = holder.originals()
+            if _suits(x, stored) and step.acts_on(x, stored):
+                return step.linear(x, stored, layer.bias)
+    return forward(layer, *args, **kwargs)
+
+
 def members_for(plain: type[nn.Module]) -> dict[str, Any]:
     """Properties, and wrappers that are called as wrapper(the plain method, module, ...)."""
     if issubclass(plain, nn.RNNBase):
         return _RECURRENT
     if issubclass(plain, nn.MultiheadAttention):
         return {"forward": _once}
+    if plain.forward is nn.Linear.forward:
+        return {"forward": _linear}
     return {"forward": _convolve} if issubclass(plain, CONVOLUTIONS) else {}

@@ -14,7 +14,6 @@ from ._chart import Chart, columns
 from ._checkpoint import FORMAT, stamp
 from ._forward import CONVOLUTIONS, TRANSPOSED
 from ._parametrized import attach
-from ._sharding import whole
 from ._validation import plain_weight
 
 M = TypeVar("M", bound=nn.Module)
@@ -41,9 +40,6 @@ class Orthogonal(Chart):
         self.foreign = foreign
         if foreign or not self.square:
             stamp(self, weight)
-
-    def forward(self, X: Tensor) -> Tensor:
-        return super().forward(whole(X))
 
     def charts(self) -> dict[str, Chart]:
         return {"original": self} if self.trivialize else {}

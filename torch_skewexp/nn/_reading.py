@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,48 +12,64 @@ from .._torch import private
 
 
 class _Scope(threading.local):
-    """For each holder in a scope of this thread: its weight, and whether autograd was recording."""
-
     def __init__(self) -> None:
+        self.caches: list[Any] = []  # of `cached`, the outermost first
+        # For each holder under `once`: its weight, and whether autograd was recording.
         self.weights: dict[nn.Module, tuple[Tensor, bool] | None] = {}
 
 
-_scope = _Scope()
+scope = _Scope()
 
 
 @contextmanager
 def once(holders: Iterable[nn.Module]) -> Iterator[None]:
     """A context in which this thread computes the weight of each of these holders once."""
-    new = {holder: None for holder in holders if holder not in _scope.weights}
-    _scope.weights.update(new)
+    new = {holder: None for holder in holders if holder not in scope.weights}
+    scope.weights.update(new)
     try:
         yield
     finally:
         for holder in new:
-            del _scope.weights[holder]
+            del scope.weights[holder]
 
 
 def in_scope(holder: nn.Module) -> bool:
-    return not torch.compiler.is_dynamo_compiling() and holder in _scope.weights
+    return not torch.compiler.is_dynamo_compiling() and holder in scope.weights
 
 
 def forget(holder: nn.Module) -> None:
     """Drops what was computed before the weight was assigned."""
     if in_scope(holder):
-        _scope.weights[holder] = None
+        scope.weights[holder] = None
 
 
 def read(holder: nn.Module) -> Tensor:
     if not in_scope(holder):
         return _computed(holder)
-    kept, recording = _scope.weights[holder], torch.is_grad_enabled()
+    kept, recording = scope.weights[holder], torch.is_grad_enabled()
     if kept is None or (recording and not kept[1]):
-        kept = _scope.weights[holder] = _computed(holder), recording
+        kept = scope.weights[holder] = _computed(holder), recording
     return kept[0]
 
 
+def cache_for(holder: nn.Module) -> Any:
+    """The `Cache` that serves this holder now, if any does."""
+    if not torch.compiler.is_dynamo_compiling():
+        for cache in scope.caches:
+            if cache.serves(holder):
+                return cache
+    return None
+
+
+def is_shared(holder: nn.Module) -> bool:
+    """Whether the user has asked that this weight be computed once, for all its uses."""
+    return cache_for(holder) is not None or private.parametrize_cache() is not None
+
+
 def _computed(holder: nn.Module) -> Tensor:
-    """The weight, by way of the cache of `parametrize.cached()` if that is on."""
+    """The weight, by way of `cached` or of `parametrize.cached()` if one is on."""
+    if (ours := cache_for(holder)) is not None:
+        return ours.weight(holder)
     cache = private.parametrize_cache()
     if cache is None:
         return holder()

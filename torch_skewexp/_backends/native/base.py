@@ -25,6 +25,8 @@ class Task(IntEnum):
     MAP = auto()  # reads factors
     ADAPTIVE = auto()  # writes or reads an adaptive state
     ALONE = auto()  # an exponential that saves nothing
+    PLAIN = auto()  # has one method only
+    TIMES = auto()  # puts the times of one matrix in lanes
 
 
 class State(Enum):
@@ -47,8 +49,9 @@ class State(Enum):
     def of(state: Tensor) -> "State":
         """A derivative gets what the exponential saved, or the factors from `schur` or `dexp`."""
         rows, n = state.shape[-2:]
-        saved = State.saved_at(n)
-        return State.FACTORS if saved is State.ADAPTIVE and rows != saved.rows(n) else saved
+        if n <= CLOSED_MAX_N:
+            return State.NOTHING
+        return State.FACTORS if rows == State.FACTORS.rows(n) else State.ADAPTIVE
 
     def rows(self, n: int) -> int:
         return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + int(self is State.ADAPTIVE)
@@ -77,9 +80,12 @@ class Native(Backend):
         return factors
 
     def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        Q, state = torch.empty_like(A), A.new_empty(native_state_shape(A))
-        task = State.saved_at(A.shape[-1]).writer
-        self.exponentiate(task, A, Q.data_ptr(), state.data_ptr(), check)
+        return self.exp_saving(State.saved_at(A.shape[-1]), A, check)
+
+    def exp_saving(self, kind: State, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        *batch, n, _ = A.shape
+        Q, state = torch.empty_like(A), A.new_empty((*batch, kind.rows(n), n))
+        self.exponentiate(kind.writer, A, Q.data_ptr(), state.data_ptr(), check)
         return Q, state
 
     def exp_alone(self, A: Tensor, check: bool) -> Tensor:

@@ -5,10 +5,11 @@ import functools
 import sys
 from ctypes import c_int32, c_int64, c_void_p
 from pathlib import Path
+from typing import Any
 
 OK, NOT_SKEW, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
-CUDA_MAX_N = 32
+MAX_N, CUDA_MAX_N = 65536, 32
 SWEEPS = 30  # two or three are usual
 
 failures: dict[str, str] = {}
@@ -28,10 +29,23 @@ class Plan(ctypes.Structure):
     )
 
 
+Operands = c_int64 * 12
+
+_ARGUMENTS: dict[str, list[Any]] = {
+    "skewexp_exp": [c_void_p] * 4 + [c_int32],
+    "skewexp_map": [c_void_p] * 5 + [c_int32],
+    "skewexp_unfold": [c_void_p] * 3 + [c_int32] * 2,
+    "skewexp_fold": [c_void_p] * 3 + [c_int32],
+    "skewexp_product": [c_void_p] * 5,
+    "skewexp_flow": [c_void_p] * 6 + [c_int64] * 2,
+}
+
+
 def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
-    library.skewexp_exp.argtypes = [c_void_p] * 4 + [c_int32]
-    library.skewexp_map.argtypes = [c_void_p] * 5 + [c_int32]
+    for name, types in _ARGUMENTS.items():
+        if hasattr(library, name):  # the CUDA library has only some
+            getattr(library, name).argtypes = types
     return library
 
 

@@ -1,0 +1,113 @@
+// exp(t A) for many times t, from the factors of A. They share its planes, so their gradients are
+// added up in the Schur basis, and only the sum has to be taken back.
+#pragma once
+
+#include "cpu/small.h"
+#include "cpu/target.h"
+#include "cpu/wide.h"
+
+namespace SKEWEXP_TARGET {
+
+// One generator's work space. V holds one time, or a time in each lane.
+template <class Team, class V> class Flow {
+ public:
+  const Team team;
+  const Size size;  // of the work matrices, which have room for even() columns
+  const Buffer<V> memory{4 * size.area() + 4 * size.even()};
+  V *const W = memory.data(), *const M = W + size.area(), *const T = M + size.area();
+  V *const sum = T + size.area(), *const angles = sum + size.area();
+
+  Flow(Team team_, Size size_, const Scalar<V>* factors) : team(team_), size(size_) {
+    const Index n = size.n;
+    for (Index i = 0; i < size.even(); ++i) {
+      for (Index j = 0; j < n; ++j) W[i * size.ld + j] = V{} + factors[i * n + j];
+      for (Index j = 0; j < size.even(); ++j) sum[i * size.ld + j] = V{};
+    }
+    for (Index j = 0; j < size.planes(); ++j) angles[j] = V{} + factors[size.even() * n + j];
+  }
+
+  void exp(V t, V* Q, Index ldq) const { compose(team, size, planes_at(t), T, Q, ldq); }
+
+  // Adds this time's share to `sum`, and returns the gradient in t. G may be M.
+  V pull(V t, View<V> G) const {
+    const Index h = size.planes(), ld = size.ld;
+    map_in_planes(team, size, planes_at(t), SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK, G, M, T);
+    team.each(0, 2 * h, [&](Index i) {
+      team.along(2 * h, [&](Index j, auto span) {
+        span.store(sum + i * ld + j, span.load(sum + i * ld + j) + t * span.load(M + i * ld + j));
+      });
+    });
+    V dt{};
+    for (Index j = 0; j < h; ++j) dt += angles[j] * (M[(h + j) * ld + j] - M[j * ld + h + j]);
+    return dt;
+  }
+
+ private:
+  Planes<V> planes_at(V t) const {
+    V* const scaled = angles + size.planes();
+    for (Index j = 0; j < size.planes(); ++j) scaled[j] = t * angles[j];
+    return {team, size, W, size.ld, scaled, scaled + size.planes()};
+  }
+};
+
+// The times from `first` to `last`, counted over the whole batch, which all belong to one item.
+template <class T> struct Stretch {
+  const Call<T>& call;
+  const T *factors, *t;
+  T *dt, *sum;
+  Index first, last;
+
+  void in_lanes() const {
+    const Size size = padded_size(lane_size(call.plan.n));
+    const Index n = size.n;
+    const Flow<Lanes, Pack<T>> flow({}, size, factors);
+    for (Index at = first; at < last; at += lanes<T>) {
+      const Group<T> group{at, lesser(lanes<T>, last - at), at + 2 * lanes<T> <= last};
+      const Pack<T> times = load(t + at, group.count);
+      if (call.X) {
+        group.gather(call.X, n * n, size, n, flow.M);
+        store(dt + at, flow.pull(times, plain<Pack<T>>(flow.M, size.ld)), group.count);
+      } else {
+        flow.exp(times, flow.M, size.ld);
+        group.scatter(flow.M, size, n, call.Y, n * n);
+      }
+    }
+    write_sum(size, [&](Index e) { return total(flow.sum[e]); });
+  }
+
+  void one_by_one(Pool members) const {
+    const Index n = call.plan.n;
+    const Flow<Wide<T>, T> flow({members}, wide_size<T>(n), factors);
+    for (Index at = first; at < last; ++at) {
+      if (call.X) dt[at] = flow.pull(t[at], plain(call.X + at * n * n, n));
+      else flow.exp(t[at], call.Y + at * n * n, n);
+    }
+    write_sum(flow.size, [&](Index e) { return flow.sum[e]; });
+  }
+
+  template <class F> void write_sum(Size size, F entry) const {
+    for (Index i = 0; call.X && i < size.even(); ++i) {
+      for (Index j = 0; j < size.even(); ++j) sum[i * size.even() + j] = entry(i * size.ld + j);
+    }
+  }
+};
+
+template <class T> void run_flow(const Call<T>& call, const Request::Times& times) {
+  const Size size{call.plan.n, call.plan.n};
+  const Index n = size.n, count = times.count, parts = times.parts;
+  const Index operations = lesser<Index>(count / parts, 1024) * n * n * (n + 16) / lanes<T>;
+  call.pool.each_item(call.plan.batch * parts, operations, [&](Pool members, Index task) {
+    const Index item = task / parts, part = task % parts;
+    const Stretch<T> stretch{call,
+                             call.factors + item * size.factor_count(),
+                             static_cast<const T*>(times.t),
+                             static_cast<T*>(times.dt),
+                             call.X ? call.Y + task * size.even() * size.even() : nullptr,
+                             item * count + count * part / parts,
+                             item * count + count * (part + 1) / parts};
+    if (call.plan.method == SKEWEXP_SMALL) stretch.in_lanes();
+    else stretch.one_by_one(members);
+  });
+}
+
+}  // namespace SKEWEXP_TARGET

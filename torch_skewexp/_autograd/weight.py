@@ -1,0 +1,68 @@
+"""A square layer's weight, base @ exp(tril(X) - tril(X)^H), as one autograd node."""
+
+import torch
+from torch import Tensor
+
+from .._backends import choose
+from .._math.layouts import LOWER
+from .exponential import derivative, exp
+from .fusion import Fusion, fused
+from .layouts import fold, unfold
+from .operator import Gradients
+from .product import product
+
+
+class Weight(Fusion):
+    """The memo has copies of both inputs, which may be written before the backward pass runs.
+
+    An optimizer may step X, and DistributedDataParallel overwrites buffers before each forward
+    pass. `link` holds X again, where autograd does not check it, to lead higher derivatives to it.
+    """
+
+    @staticmethod
+    def chain(X: Tensor, base: Tensor, link: object, backend: str) -> Tensor:
+        return product(base.clone(), exp(unfold(X, LOWER, False, backend), False, backend))
+
+    @staticmethod
+    def alone(X: Tensor, base: Tensor, link: object, backend: str) -> Tensor:
+        kernels = choose(backend, X)
+        A = kernels.unfold(X.contiguous(), LOWER, False)
+        return kernels.multiply(base, kernels.exp_alone(A, False))
+
+    @staticmethod
+    def forward(X: Tensor, base: Tensor, link: object, backend: str) -> tuple[Tensor, ...]:
+        kernels = choose(backend, X)
+        A = kernels.unfold(X.contiguous(), LOWER, False)
+        Q, state = kernels.exp_eagerly(A, False)
+        return kernels.multiply(base, Q), A, state, base.clone()
+
+    @staticmethod
+    def backward(
+        G: Tensor, _: object, A: Tensor, state: Tensor, base: Tensor, link: object, backend: str
+    ) -> Gradients:
+        kernels = choose(backend, A)
+        pulled = kernels.multiply(base.mH, G)
+        gradient = kernels.derivative(A.contiguous(), state.contiguous(), pulled, True)
+        return kernels.fold(gradient, LOWER), None
+
+    @staticmethod
+    def vjp(
+        G: Tensor,
+        _: object,
+        A: Tensor,
+        state: Tensor,
+        base: Tensor,
+        link: tuple[Tensor],
+        backend: str,
+    ) -> Gradients:
+        if torch.is_grad_enabled():
+            A = A + unfold(link[0] - link[0].detach(), LOWER, False, backend)
+        gradient = derivative(A, state, product(base.mH, G), True, backend)
+        return fold(gradient, LOWER, backend), None
+
+
+_weight = fused(Weight)
+
+
+def weight(X: Tensor, base: Tensor, backend: str) -> Tensor:
+    return (Weight.chain if base.requires_grad else _weight)(X, base, (X,), backend)

@@ -1,0 +1,57 @@
+"""The ways in which a skew matrix A is stored, as in csrc/skewexp.h."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .matrices import skew
+
+FULL = 0  # a square matrix, of which A is the skew part
+LOWER = 1  # a square matrix X, with A = tril(X) - tril(X)^H
+PACKED = 2  # the strict lower triangle of A, row by row
+PACKED_HALF = 3  # half of its strict upper triangle, row by row, as PEFT stores it
+
+
+def pairs(n: int) -> int:
+    return n * (n - 1) // 2
+
+
+def dense_shape(stored: Tensor, layout: int) -> tuple[int, ...]:
+    if layout < PACKED:
+        return stored.shape
+    n = math.isqrt(2 * int(stored.shape[-1])) + 1
+    return (*stored.shape[:-1], n, n)
+
+
+def stored_shape(A: Tensor, layout: int) -> tuple[int, ...]:
+    return A.shape if layout < PACKED else (*A.shape[:-2], pairs(A.shape[-1]))
+
+
+def _places(n: int, layout: int, device: torch.device) -> tuple[Tensor, ...]:
+    if layout == PACKED:
+        return torch.tril_indices(n, n, -1, device=device).unbind()
+    return torch.triu_indices(n, n, 1, device=device).unbind()
+
+
+def unfold(stored: Tensor, layout: int) -> Tensor:
+    if layout == FULL:
+        return skew(stored)
+    if layout == LOWER:
+        triangle = stored.tril()
+    else:
+        triangle = stored.new_zeros(dense_shape(stored, layout))
+        rows, columns = _places(triangle.shape[-1], layout, stored.device)
+        triangle[..., rows, columns] = stored if layout == PACKED else 2 * stored
+    return triangle - triangle.mH
+
+
+def fold(G: Tensor, layout: int) -> Tensor:
+    """The adjoint of `unfold`."""
+    if layout == FULL:
+        return skew(G)
+    if layout == LOWER:
+        return (G - G.mH).tril_()
+    rows, columns = _places(G.shape[-1], layout, G.device)
+    stored = (G - G.mH)[..., rows, columns]
+    return stored if layout == PACKED else stored.mul_(2)

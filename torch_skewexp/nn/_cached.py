@@ -1,0 +1,118 @@
+"""`cached`: a scope in which a model's weights are computed once, and together."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._torch import private
+from ._holder import Holder, holders_in
+from ._reading import scope
+from ._requests import answer_all
+
+
+def _marks(module: nn.Module) -> list[tuple[dict[str, Tensor], str, Tensor, int | None]]:
+    """Each tensor under a module: where it is kept, and how often it has been written."""
+    marks = [
+        (table, name, tensor, private.version(tensor))
+        for table in private.own_tensors(module)
+        for name, tensor in table.items()
+        if tensor is not None
+    ]
+    for child in private.children(module).values():
+        marks += _marks(child) if child is not None else []
+    return marks
+
+
+class _Entry:
+    """What has been computed for one holder, and from which tensors."""
+
+    def __init__(self, holder: Holder) -> None:
+        self.marks = _marks(holder)
+        self.answers: list[Tensor] | None = None
+        self.weight: Tensor | None = None
+
+    def is_current(self) -> bool:
+        for table, name, tensor, version in self.marks:
+            if table.get(name) is not tensor or private.version(tensor) != version:
+                return False
+        return True
+
+
+class Cache:
+    """Serves only code that runs as the code which opened it did.
+
+    Activation checkpointing must save the same tensors when it runs a region again, and a tracer
+    or transform must see how each weight is made. So inside those, weights are computed as usual.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.holders = dict.fromkeys(holder for holder in holders_in(model) if not holder.sharded)
+        self.context = private.context()
+        self.entries: dict[Hashable, dict[Holder, _Entry]] = {}  # for each mode of autograd
+
+    def serves(self, holder: nn.Module) -> bool:
+        return holder in self.holders and private.context() == self.context
+
+    def entry(self, holder: Holder) -> _Entry:
+        mode = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        entries = self.entries.get(mode)
+        if entries is None or not entries[holder].is_current():
+            entries = self.entries[mode] = self.computed()
+        return entries[holder]
+
+    def computed(self) -> dict[Holder, _Entry]:
+        entries = {holder: _Entry(holder) for holder in self.holders}
+        asked = {holder: requests for holder in self.holders if (requests := holder.requests())}
+        flat = [request for requests in asked.values() for request in requests]
+        answers = iter(answer_all(flat, self.entries.clear))  # a backward pass frees the graph
+        for holder, requests in asked.items():
+            entries[holder].answers = list(islice(answers, len(requests)))
+        return entries
+
+    def weight(self, holder: Holder) -> Tensor:
+        entry = self.entry(holder)
+        if entry.weight is None:
+            entry.weight = holder() if entry.answers is None else holder.finish(entry.answers)
+            if entry.answers is None or len(holder) > 1:  # someone else's code has run
+                entry.marks = _marks(holder)  # which may write buffers, as spectral_norm does
+                if entry.weight.grad_fn is not None and private.unobserved([entry.weight]):
+                    entry.weight.grad_fn.register_prehook(self.forget)
+        return entry.weight
+
+    def forget(self, *_: Any) -> None:
+        self.entries.clear()
+
+
+@contextmanager
+def _opened(cache: Cache) -> Iterator[None]:
+    scope.caches.append(cache)
+    try:
+        yield
+    finally:
+        scope.caches.remove(cache)
+        cache.forget()
+
+
+def cached(model: nn.Module) -> AbstractContextManager[None]:
+    """A context in which each weight of the model is computed once, and all of one shape together.
+
+    It is differentiable, belongs to this model and this thread, and nests. After a backward pass or
+    a step of the optimizer, the weights are computed again. Compiled code, checkpointed regions
+    and layers that FSDP has sharded run as they do outside.
+
+    Args:
+        model: any module. The context covers the layers in it that this package has parametrized.
+
+    Example:
+        >>> cell = se.orthogonal(nn.RNNCell(4, 8), "weight_hh")
+        >>> state = None
+        >>> with se.cached(cell):
+        ...     for x in torch.randn(100, 4):
+        ...         state = cell(x, state)
+        >>> state.sum().backward()
+    """
+    return nullcontext() if torch.compiler.is_dynamo_compiling() else _opened(Cache(model))
