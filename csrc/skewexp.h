@@ -102,6 +102,15 @@ SKEWEXP_API int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* 
 SKEWEXP_API int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands,
                                     const void* A, const void* B, void* C);
 
+/* CPU: a layer's weight Y = base exp(A), for A in the layout SKEWEXP_LOWER. The memo, which may be
+ * NULL, gets three arrays, one after another: A, the base, and the factors. */
+SKEWEXP_API int32_t skewexp_weight(const skewexp_plan* plan, const void* stored, const void* base,
+                                   void* memo, void* Y);
+
+/* CPU: Y = the gradient in what was stored, for the cotangent G of that weight. */
+SKEWEXP_API int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo,
+                                           const void* G, void* Y);
+
 /* CPU: each item has `count` times t, and they are shared out in `parts`. If G is NULL, Y holds
  * exp(t A) for each time. Otherwise G holds their cotangents, dt gets the gradient in t, and Y gets
  * a 2h x 2h matrix for each part, whose sum is the gradient in A in the basis of the factors. */

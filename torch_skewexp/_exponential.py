@@ -11,6 +11,7 @@ from ._autograd.inverse import solve
 from ._autograd.layouts import unfold
 from ._autograd.product import product
 from ._backends import setting
+from ._backends.native.base import CLOSED_MAX_N
 from ._checks import columns, companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
@@ -35,6 +36,12 @@ def _scaled(A: Tensor, t: Tensor, check: bool) -> Tensor:
     return t * (unfold(A, FULL, True, setting.name) if check else A)
 
 
+def _is_single(A: Tensor, t: Tensor) -> bool:
+    """Whether factors would serve one time each, or a closed form needs none."""
+    closed = A.shape[-1] <= CLOSED_MAX_N and not A.is_complex() and setting.name != "linalg"
+    return private.surely(Nesting(A, t).sizes[0] == 1) or closed
+
+
 def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:
     """The exponential of the skew part of A: a rotation, or a unitary matrix.
 
@@ -56,7 +63,7 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
     ready, backend = square(A, "A"), setting.name
     if t is None:
         Q = exp(ready, bool(check), backend)
-    elif private.surely(Nesting(ready, t := times(t, ready)).sizes[0] == 1):
+    elif _is_single(ready, t := times(t, ready)):
         Q = exp(_scaled(ready, t, check), False, backend)
     else:
         Q = at_times(ready, factor(ready, backend, check=bool(check)), t, backend)

@@ -50,7 +50,8 @@ template <class T> void run_unfold(const Call<T>& call) {
   });
 }
 
-template <class T> void run_fold(const Call<T>& call) {
+// `is_skew` says that X is skew already, and is Y itself.
+template <class T> void run_fold(const Call<T>& call, bool is_skew = false) {
   const Index n = call.plan.n;
   const Triangle triangle{call.map, n};
   const bool packed = call.map == SKEWEXP_PACKED || call.map == SKEWEXP_PACKED_HALF;
@@ -59,7 +60,7 @@ template <class T> void run_fold(const Call<T>& call) {
     const Buffer<T> spare(packed ? n * n : 0);
     T* const stored = call.Y + item * (packed ? triangle.count() : n * n);
     T* const skew = packed ? spare.data() : stored;
-    take_skew(team, call.X + item * n * n, n, skew);
+    if (!is_skew) take_skew(team, call.X + item * n * n, n, skew);
     if (call.map == SKEWEXP_FULL) return;
     team.each(0, n, [&](Index i) {
       triangle.scale(skew + i * n + triangle.first_column(i), stored + triangle.start(i), i);

@@ -50,6 +50,17 @@ int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operan
   return run(*plan, {Request::product, A, B, nullptr, C, 0, 0, operands});
 }
 
+int32_t skewexp_weight(const skewexp_plan* plan, const void* stored, const void* base, void* memo,
+                       void* Y) {
+  Request request{Request::weight, stored, nullptr, memo, Y};
+  request.base = base;
+  return run(*plan, request);
+}
+
+int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo, const void* G, void* Y) {
+  return run(*plan, {Request::weight, nullptr, G, const_cast<void*>(memo), Y});
+}
+
 int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, const void* G,
                      void* Y, void* dt, int64_t count, int64_t parts) {
   Request request{Request::flow, nullptr, G, const_cast<void*>(factors), Y};

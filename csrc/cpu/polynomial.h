@@ -19,7 +19,7 @@ template <class T> struct Fit {
   T even[max_p + 1] = {}, odd[max_p + 1] = {};  // of B^k in C and in S
 
   // Where the fit's error, 2 (radius / 2)^m / m! for m = 2p + 1, reaches 2 sqrt(n) eps. That is a
-  // fifth of the contract in the worst direction, and on average less than the Schur form's error.
+  // fifth of the contract in the worst direction, and on average about the Schur form's error.
   static double reach(int p, Index n) {
     return 2 * pow(sqrt(double(n)) * epsilon<T> * factorial(2 * p + 1), 1. / (2 * p + 1));
   }

@@ -26,7 +26,7 @@ template <class T> class Product {
   Update update;
 
   void run(Pool pool) const {
-    pool = pool.worth(shape.rows * divide_up(shape.columns, lanes<T>) * shape.depth / 2);
+    pool = pool.worth(shape.rows * divide_up(shape.columns, lanes<T>) * shape.depth / 4);
     const Index across = divide_up(shape.columns, span);
     const Index columns = round_up(divide_up(shape.columns, across), panel);
     const Index wanted = pool.threads == 1 ? 1 : pool.threads * (across > 1 ? 4 : 1);
@@ -142,6 +142,41 @@ template <class T> class Product {
   }
 };
 
+// C = A B for a B of few columns, which would leave most lanes of `Product` empty. Here packs run
+// along the rows of A, which must be contiguous.
+template <int columns, class T>
+void narrow_product(Pool pool, T* C, Index ld, View<T> A, View<T> B, Shape shape) {
+  constexpr int height = 8 / columns;
+  const Index depth = shape.depth, bands = divide_up(shape.rows, height);
+  const Buffer<T> copy(columns * depth);
+  for (Index e = 0; e < depth; ++e) {
+    for (int j = 0; j < columns; ++j) copy.data()[j * depth + e] = B(e, j);
+  }
+  const Index parts = pool.worth(shape.rows * depth / lanes<T>).threads;
+  pool.split(parts, [&](Index part) {
+    for (Index band = bands * part / parts; band < bands * (part + 1) / parts; ++band) {
+      const T* row[height];
+      for (int i = 0; i < height; ++i) row[i] = &A(lesser(band * height + i, shape.rows - 1), 0);
+      Pack<T> sum[height][columns] = {};
+      each_pack<T>(0, depth, [&](Index e, auto run) {
+        SKEWEXP_UNROLL
+        for (int i = 0; i < height; ++i) {
+          SKEWEXP_UNROLL
+          for (int j = 0; j < columns; ++j) {
+            sum[i][j] += run.load(row[i] + e) * run.load(copy.data() + j * depth + e);
+          }
+        }
+      });
+      SKEWEXP_UNROLL
+      for (int i = 0; i < height; ++i) {
+        if (band * height + i >= shape.rows) break;
+        SKEWEXP_UNROLL
+        for (int j = 0; j < columns; ++j) C[(band * height + i) * ld + j] = total(sum[i][j]);
+      }
+    }
+  });
+}
+
 // call.Y = call.A call.X, for each item.
 template <class T> void run_products(const Call<T>& call, const skewexp_operands& of) {
   const Shape shape{of.rows, of.columns, of.depth};
@@ -149,8 +184,11 @@ template <class T> void run_products(const Call<T>& call, const skewexp_operands
   call.pool.each_item(call.plan.batch, operations, [&](Pool members, Index item) {
     const View<T> A{call.A + item * of.A[0], of.A[1], of.A[2]};
     const View<T> B{call.X + item * of.B[0], of.B[1], of.B[2]};
-    Product<T>{call.Y + item * of.C[0], of.C[1], A, B, shape, Part::all, Update::assign}.run(
-        members);
+    T* const C = call.Y + item * of.C[0];
+    const Index narrow = A.column == 1 && of.depth >= 4 * lanes<T> ? of.columns : 0;
+    if (narrow == 1) narrow_product<1>(members, C, of.C[1], A, B, shape);
+    else if (narrow == 2) narrow_product<2>(members, C, of.C[1], A, B, shape);
+    else Product<T>{C, of.C[1], A, B, shape, Part::all, Update::assign}.run(members);
   });
 }
 

@@ -6,12 +6,13 @@
 // The arguments of any function of skewexp.h. Y is its main result, and X the matrix that a linear
 // map is applied to.
 struct Request {
-  enum Job { exp, map, unfold, fold, product, flow } job;
+  enum Job { exp, map, unfold, fold, product, weight, flow } job;
   const void *A, *X;
   void *factors, *Y;
   int32_t option = 0;  // the map, or the layout
   int32_t check = 0;
   const skewexp_operands* operands = nullptr;
+  const void* base = nullptr;
   struct Times {
     const void* t;
     void* dt;

@@ -123,12 +123,15 @@ template <class T> struct Wide {
   }
 
  private:
-  // f(row, column, rows, columns) for the tiles of the upper triangle, from left to right.
+  // f(row, column, rows, columns) for the tiles of the upper triangle, from left to right. A task
+  // takes a band of whole cache lines, or two threads would write the same lines of its transpose.
   template <class F> void each_tile(Index n, F f) const {
-    pool.worth(8 * n * n / lanes<T>).each(divide_up(n, lanes<T>), [&](Index band) {
-      const Index i = band * lanes<T>;
-      for (Index j = i; j < n; j += lanes<T>) {
-        f(i, j, lesser(lanes<T>, n - i), lesser(lanes<T>, n - j));
+    constexpr Index band = 128 / sizeof(T);
+    pool.worth(2 * n * n / lanes<T>).each(divide_up(n, band), [&](Index task) {
+      for (Index j = task * band; j < n; j += lanes<T>) {
+        for (Index i = task * band; i <= j && i < (task + 1) * band; i += lanes<T>) {
+          f(i, j, lesser(lanes<T>, n - i), lesser(lanes<T>, n - j));
+        }
       }
     });
   }

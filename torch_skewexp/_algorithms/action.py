@@ -15,7 +15,6 @@ from torch import Tensor
 from .._backends import choose
 from .._backends.base import Backend
 from .._math.factors import angles_of, no_factors
-from .._math.layouts import FULL
 from .._math.matrices import power_of_two
 from .._math.planes import turn_rows
 
@@ -26,15 +25,15 @@ _TYPICAL_TERMS = 9  # at a norm of 1 in float32. Twice the digits take about twi
 
 
 def _product_cost(A: Tensor, columns: int) -> int:
-    """Of A @ X, in multiply-adds. Few columns are bound by memory, and small ones by the call."""
-    n, call = A.shape[-1], 10**6 if A.device.type == "cpu" else 10**8
-    return call + math.prod(A.shape[:-2]) * n * n * (columns + 8)
+    """Of a term of the series, in multiply-adds. The constants are the call and the memory."""
+    n, call = A.shape[-1], 4 * 10**6 if A.device.type == "cpu" else 10**8
+    return call + math.prod(A.shape[:-2]) * n * (n + 200) * (columns + 4)
 
 
 def _dense_cost(A: Tensor, times: int) -> int:
     """Of whole exponentials and their gradient. `benchmarks/action.py` measures both ways."""
-    n = A.shape[-1]
-    return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700 * (1 + 2 * A.is_complex()))
+    n, slower = A.shape[-1], 3 if A.is_complex() else 1
+    return slower * math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700)
 
 
 def saving(A: Tensor, times: int, columns: int) -> int:
@@ -176,7 +175,10 @@ def _by_factors(
 def pull(
     backend: str, A: Tensor, factors: Tensor, X: Tensor, t: Tensor, G: Tensor, in_A: bool
 ) -> tuple[Tensor | None, Tensor]:
-    """The gradients in A, if that is wanted, and in X. The factors may have no rows."""
+    """A matrix whose skew part is the gradient in A, if that is wanted, and the gradient in X.
+
+    The factors are those that `act` returned, and may have no rows.
+    """
     kernels, times = choose(backend, A), _by_column(t, X)
     (g, g_scale), (x, x_scale) = _scaled(G), _scaled(X)
     if factors.shape[-2] == 0:
@@ -185,7 +187,7 @@ def pull(
         both = torch.cat([g, x], -1), torch.cat([-times, times], -1)
         if found := _walk(kernels, A, *both, _affordable(A, X, t, True), True):
             dA = _integral(kernels, found[1], times * (g_scale * x_scale))
-            return kernels.fold(dA, FULL), found[0][..., : X.shape[-1]] * g_scale
+            return dA, found[0][..., : X.shape[-1]] * g_scale
         factors = kernels.factor(A, False)
     dX = _in_planes(kernels, factors, g, -times).mul_(g_scale)
     return _by_factors(kernels, A, factors, X, t, G) if in_A else None, dX

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._algorithms.action import act, by_time, pull
 from .._backends import choose
 from .._math.factors import no_factors
+from .._math.layouts import FULL
 from .._math.matrices import inner
 from .exponential import bend, derivative, exp, factor
 from .flow import scaled
@@ -71,7 +72,8 @@ class ActionAdjoint(Rule):
 
     @staticmethod
     def kernel(A: Tensor, X: Tensor, t: Tensor, G: Tensor, backend: str) -> Tensor:
-        return pull(backend, A, no_factors(A), X, t, G, True)[0]  # type: ignore[return-value]
+        dA, _ = pull(backend, A, no_factors(A), X, t, G, True)
+        return choose(backend, A).fold(total(dA), FULL)
 
     @staticmethod
     def fake(A: Tensor, *_: object) -> Tensor:
@@ -118,7 +120,10 @@ action_adjoint = operator("action_adjoint", ActionAdjoint)
 
 
 class FusedAction(Fusion):
-    """Takes both gradients from one series, or from the factors that the value took."""
+    """Takes both gradients from one series, or from the factors that the value took.
+
+    A must come from `unfold`, whose adjoint takes the skew part of the gradient.
+    """
 
     chain = staticmethod(_action)
 

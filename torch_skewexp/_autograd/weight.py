@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._backends import choose
+from .._backends.base import memo_parts
 from .._math.layouts import LOWER
 from .exponential import derivative, exp
 from .fusion import Fusion, fused
@@ -25,36 +26,19 @@ class Weight(Fusion):
 
     @staticmethod
     def alone(X: Tensor, base: Tensor, link: object, backend: str) -> Tensor:
-        kernels = choose(backend, X)
-        A = kernels.unfold(X.contiguous(), LOWER, False)
-        return kernels.multiply(base, kernels.exp_alone(A, False))
+        return choose(backend, X).weight(X.contiguous(), base.contiguous(), False)[0]
 
     @staticmethod
-    def forward(X: Tensor, base: Tensor, link: object, backend: str) -> tuple[Tensor, ...]:
-        kernels = choose(backend, X)
-        A = kernels.unfold(X.contiguous(), LOWER, False)
-        Q, state = kernels.exp_eagerly(A, False)
-        return kernels.multiply(base, Q), A, state, base.clone()
+    def forward(X: Tensor, base: Tensor, link: object, backend: str) -> tuple[Tensor | None, ...]:
+        return choose(backend, X).weight(X.contiguous(), base.contiguous(), True)
 
     @staticmethod
-    def backward(
-        G: Tensor, _: object, A: Tensor, state: Tensor, base: Tensor, link: object, backend: str
-    ) -> Gradients:
-        kernels = choose(backend, A)
-        pulled = kernels.multiply(base.mH, G)
-        gradient = kernels.derivative(A.contiguous(), state.contiguous(), pulled, True)
-        return kernels.fold(gradient, LOWER), None
+    def backward(G: Tensor, _: object, memo: Tensor, link: object, backend: str) -> Gradients:
+        return choose(backend, G).weight_adjoint(memo.contiguous(), G.contiguous()), None
 
     @staticmethod
-    def vjp(
-        G: Tensor,
-        _: object,
-        A: Tensor,
-        state: Tensor,
-        base: Tensor,
-        link: tuple[Tensor],
-        backend: str,
-    ) -> Gradients:
+    def vjp(G: Tensor, _: object, memo: Tensor, link: tuple[Tensor], backend: str) -> Gradients:
+        A, base, state = memo_parts(memo, G.shape)
         if torch.is_grad_enabled():
             A = A + unfold(link[0] - link[0].detach(), LOWER, False, backend)
         gradient = derivative(A, state, product(base.mH, G), True, backend)
@@ -65,4 +49,6 @@ _weight = fused(Weight)
 
 
 def weight(X: Tensor, base: Tensor, backend: str) -> Tensor:
-    return (Weight.chain if base.requires_grad else _weight)(X, base, (X,), backend)
+    return (Weight.chain if base.requires_grad or X.numel() == 0 else _weight)(
+        X, base, (X,), backend
+    )

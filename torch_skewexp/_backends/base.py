@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from .._math import layouts
@@ -13,6 +14,17 @@ from .._torch.precision import full_precision
 def _at_times(factors: Tensor, t: Tensor) -> Tensor:
     each = factors.unsqueeze(-3).expand(*t.shape, *factors.shape[-2:])
     return scale_angles(each, t[..., None, None]).contiguous()
+
+
+def memo_parts(memo: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
+    """A, the base and the state, for a weight of this shape."""
+    count = shape.numel()
+    A, base, state = memo.tensor_split([count, 2 * count])
+    return (
+        A.view(shape),
+        base.view(shape),
+        state.view(*shape[:-2], len(state) * shape[-1] // count, shape[-1]),
+    )
 
 
 class Backend(ABC):
@@ -67,6 +79,18 @@ class Backend(ABC):
     def multiply(self, A: Tensor, B: Tensor) -> Tensor:
         """A @ B, contiguous. These two may have any strides."""
         return A @ B
+
+    def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
+        """base @ exp(A) for the layout LOWER, and with `keep` a memo for `weight_adjoint`."""
+        A = self.unfold(X, layouts.LOWER, False)
+        if not keep:
+            return self.multiply(base, self.exp_alone(A, False)), None
+        Q, state = self.exp_eagerly(A, False)
+        return self.multiply(base, Q), torch.cat([A.flatten(), base.flatten(), state.flatten()])
+
+    def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
+        A, base, state = memo_parts(memo, G.shape)
+        return self.fold(self.derivative(A, state, self.multiply(base.mH, G), True), layouts.LOWER)
 
     def flow(self, factors: Tensor, t: Tensor) -> Tensor:
         """exp(t A), of shape (..., times, n, n), for t of shape (..., times)."""

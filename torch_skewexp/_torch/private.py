@@ -224,6 +224,14 @@ def own_tensors(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
     return module._parameters, module._buffers
 
 
+def tensors_named(module: nn.Module, names: Sequence[str]) -> list[Tensor]:
+    """As `getattr`, which for parameters and buffers is slow."""
+    if torch.compiler.is_dynamo_compiling():
+        return [getattr(module, name) for name in names]
+    own: dict[str, Any] = module._parameters or module._buffers
+    return [own[name] if name in own else getattr(module, name) for name in names]
+
+
 def is_hooked(module: nn.Module) -> bool:
     """Whether calling this module runs hooks of its own, or a `forward` that was patched in."""
     forward = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
@@ -233,6 +241,18 @@ def is_hooked(module: nn.Module) -> bool:
 def children(module: nn.Module) -> dict[str, Any]:
     """The submodules by name, read with no call of `__getattr__`. None exist before `__init__`."""
     return module.__dict__.get("_modules", {})
+
+
+def descendants(
+    module: nn.Module, found: dict[nn.Module, None] | None = None
+) -> dict[nn.Module, None]:
+    """As `module.modules()`, which spends most of its time on names."""
+    found = {} if found is None else found
+    found[module] = None
+    for child in module._modules.values():
+        if child is not None and child not in found:
+            descendants(child, found)
+    return found
 
 
 def runs_step_hooks(optimizer: object) -> bool:

@@ -16,23 +16,22 @@ from ._requests import answer_all
 
 def _marks(module: nn.Module) -> list[tuple[dict[str, Tensor], str, Tensor, int | None]]:
     """Each tensor under a module: where it is kept, and how often it has been written."""
-    marks = [
+    return [
         (table, name, tensor, private.version(tensor))
-        for table in private.own_tensors(module)
+        for part in private.descendants(module)
+        for table in private.own_tensors(part)
         for name, tensor in table.items()
         if tensor is not None
     ]
-    for child in private.children(module).values():
-        marks += _marks(child) if child is not None else []
-    return marks
 
 
 class _Entry:
     """What has been computed for one holder, and from which tensors."""
 
     def __init__(self, holder: Holder) -> None:
-        self.marks = _marks(holder)
-        self.answers: list[Tensor] | None = None
+        self.marks, self.step, self.originals = _marks(holder), holder.direct(), holder.originals()
+        self.requests = [] if self.step is None else self.step.requests(*self.originals)
+        self.answers: list[Tensor] = []
         self.weight: Tensor | None = None
 
     def is_current(self) -> bool:
@@ -66,22 +65,21 @@ class Cache:
 
     def computed(self) -> dict[Holder, _Entry]:
         entries = {holder: _Entry(holder) for holder in self.holders}
-        asked = {holder: requests for holder in self.holders if (requests := holder.requests())}
-        flat = [request for requests in asked.values() for request in requests]
-        answers = iter(answer_all(flat, self.entries.clear))  # a backward pass frees the graph
-        for holder, requests in asked.items():
-            entries[holder].answers = list(islice(answers, len(requests)))
+        requests = [request for entry in entries.values() for request in entry.requests]
+        answers = iter(answer_all(requests, self.forget))  # a backward pass frees the graph
+        for entry in entries.values():
+            entry.answers = list(islice(answers, len(entry.requests)))
         return entries
 
     def weight(self, holder: Holder) -> Tensor:
         entry = self.entry(holder)
-        if entry.weight is None:
-            entry.weight = holder() if entry.answers is None else holder.finish(entry.answers)
-            if entry.answers is None or len(holder) > 1:  # someone else's code has run
-                entry.marks = _marks(holder)  # which may write buffers, as spectral_norm does
-                if entry.weight.grad_fn is not None and private.unobserved([entry.weight]):
-                    entry.weight.grad_fn.register_prehook(self.forget)
-        return entry.weight
+        if entry.weight is None and entry.step is not None:
+            entry.weight = entry.step.finish(entry.answers, *entry.originals)
+        elif entry.weight is None:  # someone else's code, which may write buffers as it runs
+            entry.weight, entry.marks = holder(), _marks(holder)
+            if entry.weight.grad_fn is not None and private.unobserved([entry.weight]):
+                entry.weight.grad_fn.register_prehook(self.forget)
+        return entry.weight  # type: ignore[return-value]
 
     def forget(self, *_: Any) -> None:
         self.entries.clear()

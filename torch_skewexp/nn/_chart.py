@@ -91,7 +91,7 @@ class Chart(private.Convertible, Requester):
         return result.fill_(math.nan) if unset else result
 
     def base_buffers(self) -> list[Tensor]:
-        return [getattr(self, name) for name in self.base_names]
+        return private.tensors_named(self, self.base_names)
 
     def tall(self, X: Tensor) -> Tensor:
         X = working(X if X.shape == self.matrices else X.reshape(self.matrices))

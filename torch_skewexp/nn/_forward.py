@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._algorithms.action import MIN_N
 from .._checks import mixed_by_autocast
 from .._torch import private
 from ._chart import Chart
@@ -15,6 +14,7 @@ from ._reading import in_scope, is_shared, once
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_WIDE = 128  # a narrower Linear never gains by acting on its rows, and need not ask
 
 
 def _once(method: Callable[..., Any], module: Any, *args: Any, **kwargs: Any) -> Any:
@@ -72,10 +72,10 @@ def _suits(x: object, stored: Tensor) -> bool:
 
 def _linear(forward: Callable[..., Tensor], layer: Any, *args: Any, **kwargs: Any) -> Tensor:
     """Acts on the input, where that is cheaper than forming the weight and nobody could tell."""
-    holder = holders_of(layer).get("weight") if layer.in_features >= MIN_N else None
-    if holder is not None and len(holder) == 1 and len(args) == 1 and not kwargs:
-        step, (x,) = holder.steps()[0], args
-        if isinstance(step, Chart) and holder.is_transparent() and not is_shared(holder):
+    holder = holders_of(layer).get("weight") if layer.in_features >= _WIDE else None
+    if holder is not None and len(args) == 1 and not kwargs:
+        step, (x,) = holder.direct(), args
+        if isinstance(step, Chart) and not is_shared(holder):
             (stored,) = holder.originals()
             if _suits(x, stored) and step.acts_on(x, stored):
                 return step.linear(x, stored, layer.bias)

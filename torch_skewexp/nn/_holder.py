@@ -1,6 +1,6 @@
 """The modules under `layer.parametrizations`, which hold what a weight is computed from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._torch import private
-from ._requests import Request, Requester
+from ._requests import Requester
 from ._sharding import broadcast_among, is_sharded, write_shards
 from ._validation import check_assignment, check_module
 
@@ -39,29 +39,19 @@ class Holder(private.Convertible, parametrize.ParametrizationList):
 
     def originals(self) -> list[Tensor]:
         names = ["original"] if self.is_tensor else [f"original{i}" for i in range(self.ntensors)]
-        own = private.own_tensors(self)[0]
-        return [own[name] if name in own else getattr(self, name) for name in names]
+        return private.tensors_named(self, names)
 
-    def steps(self) -> list[Any]:
-        """The parametrizations, found faster than by iterating."""
-        return list(private.children(self).values())
+    def direct(self) -> Any:
+        """Our parametrization, if it is the only one and no hook needs to see it being called."""
+        steps = private.children(self)
+        if len(steps) != 1 or not isinstance(first := steps["0"], Requester):
+            return None
+        return None if private.is_hooked(self) or private.is_hooked(first) else first
 
-    def is_transparent(self) -> bool:
-        """Whether ours is the first parametrization, and no hook needs to see it being called."""
-        first = self.steps()[0]
-        hooked = private.is_hooked(self) or private.is_hooked(first)
-        return isinstance(first, Requester) and not hooked
-
-    def requests(self) -> list[Request]:
-        """None at all, if the weight can be computed only by calling this module."""
-        return self.steps()[0].requests(*self.originals()) if self.is_transparent() else []
-
-    def finish(self, answers: Sequence[Tensor]) -> Tensor:
-        first, *rest = self.steps()
-        weight = first.finish(answers, *self.originals())
-        for step in rest:
-            weight = step(weight)
-        return weight
+    def computed(self) -> Tensor:
+        """As calling this module, which for a small weight takes a good part of the time."""
+        step = None if torch.compiler.is_dynamo_compiling() else self.direct()
+        return self() if step is None else step.forward(*self.originals())
 
     def agree(self, *tensors: Tensor) -> None:
         """Overwrites the tensors with those of the first rank that shares this layer."""
@@ -128,4 +118,4 @@ def holders_of(module: nn.Module) -> dict[str, Holder]:
 
 def holders_in(model: nn.Module) -> list[Holder]:
     check_module(model)
-    return [module for module in model.modules() if isinstance(module, Holder)]
+    return [module for module in private.descendants(model) if isinstance(module, Holder)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import private
+from ._holder import Holder
 
 
 class _Scope(threading.local):
@@ -72,7 +73,7 @@ def _computed(holder: nn.Module) -> Tensor:
         return ours.weight(holder)
     cache = private.parametrize_cache()
     if cache is None:
-        return holder()
+        return holder.computed() if isinstance(holder, Holder) else holder()
     if id(holder) not in cache:
         cache[id(holder)] = holder(), holder  # kept alive, so that no other module gets its id
     return cache[id(holder)][0]

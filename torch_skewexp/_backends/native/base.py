@@ -46,9 +46,8 @@ class State(Enum):
         return State.FACTORS if n < ADAPTIVE_MIN_N else State.ADAPTIVE
 
     @staticmethod
-    def of(state: Tensor) -> "State":
+    def of(rows: int, n: int) -> "State":
         """A derivative gets what the exponential saved, or the factors from `schur` or `dexp`."""
-        rows, n = state.shape[-2:]
         if n <= CLOSED_MAX_N:
             return State.NOTHING
         return State.FACTORS if rows == State.FACTORS.rows(n) else State.ADAPTIVE
@@ -116,5 +115,5 @@ class Native(Backend):
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
         Y, bits = torch.empty_like(X), DEXP_ADJOINT if adjoint else DEXP
         pointers = A.data_ptr(), state.data_ptr(), X.data_ptr(), Y.data_ptr()
-        self.run(self.c_map, State.of(state).reader, X, *pointers, bits)
+        self.run(self.c_map, State.of(*state.shape[-2:]).reader, X, *pointers, bits)
         return Y

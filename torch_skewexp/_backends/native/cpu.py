@@ -15,7 +15,7 @@ from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.matrices import not_skew
 from ..._torch import private
 from . import library
-from .base import ADAPTIVE_MIN_N, Native, State, Task
+from .base import ADAPTIVE_MIN_N, CLOSED_MAX_N, Native, State, Task
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
@@ -164,6 +164,24 @@ class Cpu(Native):
         pointers = A.data_ptr(), B.data_ptr(), C.data_ptr()
         self.run(self.c.skewexp_product, Task.PLAIN, C, operands, *pointers)
         return C
+
+    def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
+        W, memo, n = torch.empty_like(X), None, X.shape[-1]
+        if keep:
+            kind = self.eager_state(X.shape, X.itemsize, torch.get_num_threads())
+            task, memo = kind.writer, X.new_empty(X.numel() // n * (2 * n + kind.rows(n)))
+        else:
+            task = Task.CLOSED if n <= CLOSED_MAX_N else Task.ALONE
+        pointers = X.data_ptr(), base.data_ptr(), None if memo is None else memo.data_ptr()
+        self.run(self.c.skewexp_weight, task, X, *pointers, W.data_ptr())
+        return W, memo
+
+    def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
+        dX, n = torch.empty_like(G), G.shape[-1]
+        task = State.of(memo.numel() * n // G.numel() - 2 * n, n).reader
+        pointers = memo.data_ptr(), G.data_ptr(), dX.data_ptr()
+        self.run(self.c.skewexp_weight_adjoint, task, G, *pointers)
+        return dX
 
     def flow(self, factors: Tensor, t: Tensor) -> Tensor:
         if _across_batch(factors, t):

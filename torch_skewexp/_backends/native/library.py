@@ -37,6 +37,8 @@ _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_unfold": [c_void_p] * 3 + [c_int32] * 2,
     "skewexp_fold": [c_void_p] * 3 + [c_int32],
     "skewexp_product": [c_void_p] * 5,
+    "skewexp_weight": [c_void_p] * 5,
+    "skewexp_weight_adjoint": [c_void_p] * 4,
     "skewexp_flow": [c_void_p] * 6 + [c_int64] * 2,
 }
 
