@@ -1,9 +1,10 @@
-"""Trains one deep orthogonal network twice from the same start: on PyTorch's layer, and on ours."""
+"""Trains a deep orthogonal network from one start, on two of PyTorch's layers and on ours."""
 
 import argparse
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import images
 import torch
@@ -24,11 +25,12 @@ def train(name: str, model: nn.Module, data: images.Split, epochs: int) -> float
     optimizer = torch.optim.Adam(model.parameters(), lr=2e-3, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
     times = []
-    for epoch in (bar := tqdm(range(epochs), desc=f"{name:>13}", unit="epoch")):
+    for epoch in (bar := tqdm(range(epochs), desc=f"{name:>14}", unit="epoch")):
         for x, y in images.batches(data, 64, epoch):
             start = time.perf_counter()
             optimizer.zero_grad()
-            loss = nn.functional.cross_entropy(model(x), y)
+            with se.cached(model):  # which leaves PyTorch's layers alone
+                loss = nn.functional.cross_entropy(model(x), y)
             loss.backward()
             optimizer.step()
             times.append(time.perf_counter() - start)
@@ -48,17 +50,26 @@ def main() -> None:
     theirs = network(nn.utils.parametrizations.orthogonal, arguments.depth)
     ours = network(se.orthogonal, arguments.depth)
     ours.load_state_dict(theirs.state_dict())
-    models = {"PyTorch": theirs, "torch_skewexp": ours}
+    cayley = network(
+        partial(nn.utils.parametrizations.orthogonal, orthogonal_map="cayley"), arguments.depth
+    )
+    cayley.load_state_dict(theirs.state_dict())  # the generators are zero, so the weights agree
+    models = {"PyTorch": theirs, "torch_skewexp": ours, "PyTorch Cayley": cayley}
     times = {name: train(name, model, data, arguments.epochs) for name, model in models.items()}
 
-    print(f"\n{'':13}  test accuracy  max |W'W - I|  time per step")
+    print(f"\n{'':14}  test accuracy  max |W'W - I|  time per step")
     for name, model in models.items():
         accuracy = (model(x).argmax(1) == y).float().mean().item()
         W = torch.stack([layer.weight for layer in model[1:-1:2]]).double()
         error = (W.mT @ W - torch.eye(64)).abs().max().item()
-        print(f"{name:13}  {accuracy:13.1%}  {error:13.1e}  {1e3 * times[name]:10.1f} ms")
-    speed_up = times["PyTorch"] / times["torch_skewexp"]
-    print(f"\n{speed_up:.1f} times as fast, on the backend {describe(x.device)}")
+        print(f"{name:14}  {accuracy:13.1%}  {error:13.1e}  {1e3 * times[name]:10.1f} ms")
+    exact, approximate = (
+        times[name] / times["torch_skewexp"] for name in ("PyTorch", "PyTorch Cayley")
+    )
+    print(
+        f"\n{exact:.1f} times as fast as PyTorch's exponential, and {approximate:.1f} times as its"
+    )
+    print(f"Cayley map, on the backend {describe(x.device)}")
 
 
 if __name__ == "__main__":

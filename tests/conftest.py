@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -7,7 +8,9 @@ import torch
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp.__main__ import devices
+from torch_skewexp._algorithms import action
 from torch_skewexp._backends.native import cpu, cuda, library
+from torch_skewexp.nn import _forward
 
 if library.CPU is None:
     pytest.exit(library.MISSING, returncode=1)
@@ -61,6 +64,31 @@ def emulated(monkeypatch):
     backend = cuda.Cuda(library.open_library(Path(path)))
     monkeypatch.setattr(_backends, "CPU", backend.kernels)
     return backend
+
+
+@pytest.fixture
+def exponentials(monkeypatch):
+    """The shape of each batch that the native library has exponentiated or factored."""
+    shapes, backend, run = [], _backends.CPU, _backends.CPU.run
+
+    def counted(function, task, like, *args):
+        if function in (backend.c_exp, backend.c.skewexp_weight) and args[0] is not None:
+            shapes.append(like.shape)
+        return run(function, task, like, *args)
+
+    monkeypatch.setattr(backend, "run", counted)
+    return shapes
+
+
+@pytest.fixture(params=["series", "planes", "dense"])
+def method(request, monkeypatch):
+    """Forces each way of applying an exponential to columns, at any size."""
+    monkeypatch.setattr(action, "MIN_N", math.inf if request.param == "dense" else 1)
+    monkeypatch.setattr(action, "_dense_cost", lambda *_: 10**13)
+    monkeypatch.setattr(_forward, "_WIDE", 1)
+    if request.param == "planes":
+        monkeypatch.setattr(action, "_walk", lambda *_: None)
+    return request.param
 
 
 @pytest.fixture(autouse=True)

@@ -59,10 +59,30 @@ class Mixed(nn.Module):
         return self.layers(se.expm(A))
 
 
+class Wide(nn.Module):
+    """Wide enough that a few rows take the series. Six features also meet a whole exponential."""
+
+    def __init__(self, n=448):
+        super().__init__()
+        self.layer = se.orthogonal(nn.Linear(n, n, dtype=torch.float64))
+        self.times = nn.Parameter(torch.linspace(-1, 2, 9, dtype=torch.float64))
+        self.layer.parametrizations.weight.original.data.normal_(0, 0.02)
+
+    def forward(self, x):
+        A, X = se.skew(self.layer.parametrizations.weight.original), self.layer(x).mT
+        few = se.expm_multiply(A[:6, :6], se.expm_multiply(A, X, t=self.times[:2])[:, :6])
+        return se.expm(9 * A[:6, :6], t=self.times[:, None]) @ few
+
+
+def wide():
+    return Wide(), torch.randn(5, 448, dtype=torch.float64)
+
+
 # Inductor spends seconds on each small kernel. All that is ours happens before it, in AOTAutograd.
 CASES = {
     "mixed": lambda: (Mixed().double(), uniform(5, 6), "inductor"),
     "layers": lambda: (network(), torch.randn(5, 2, 6, dtype=torch.float64), "aot_eager"),
+    "wide": lambda: (*wide(), "aot_eager"),
     "functions": lambda: (Everything(), 0.2 * uniform(5, 6), "aot_eager"),
 }
 
@@ -89,6 +109,23 @@ def test_transforms_inside_a_compiled_function(device, n):
     close(torch.compile(transformed, fullgraph=True, backend="aot_eager")(A, X), expected, 1e-13)
 
 
+def test_transforms_of_the_action_inside_a_compiled_function(method):
+    def transformed(A, X, t):
+        def turn(A, X):
+            return se.expm_multiply(A, X, t=t)
+
+        gradient = func.grad(lambda A: turn(A, X).sin().sum())(A)
+        return (
+            func.jvp(turn, (A, X), (A.flip(0, 1), X))[1],
+            gradient,
+            func.vmap(turn, (None, 0))(A, X),
+        )
+
+    inputs = uniform(6), torch.randn(9, 6, 2, dtype=torch.float64), uniform(9)[0]
+    compiled = torch.compile(transformed, fullgraph=True, backend="aot_eager")
+    close(compiled(*inputs), transformed(*inputs), 1e-13)
+
+
 @pytest.mark.parametrize("size", [(5, 5), (7, 2)])
 def test_jvp_of_a_layer_inside_a_compiled_function(size):
     holder = se.orthogonal(nn.Linear(*size, dtype=torch.float64)).parametrizations.weight
@@ -111,7 +148,7 @@ def test_compiled_code_follows_the_backend_and_keeps_the_check():
 
 
 @pytest.mark.parametrize("strict", [False, True])
-@pytest.mark.parametrize("kind", ["layers", "functions"])
+@pytest.mark.parametrize("kind", ["layers", "functions", "wide"])
 def test_export_with_a_backward(default_device, strict, kind):
     model, x, _ = CASES[kind]()
     batch = ({0: torch.export.Dim.AUTO},)
@@ -119,8 +156,9 @@ def test_export_with_a_backward(default_device, strict, kind):
     close(outcome(exported, x[:3]), outcome(model, x[:3]), 1e-11)
 
 
-def test_transforms_of_an_exported_module(default_device):
-    model, A, X = Mixed().double(), uniform(2, 6), uniform(2, 6)
+@pytest.mark.parametrize("kind", ["mixed", "wide"])
+def test_transforms_of_an_exported_module(default_device, kind):
+    (model, A, _), X = CASES[kind](), CASES[kind]()[1]
     exported = torch.export.export(model, (A,)).module()
 
     def second_order(f):
@@ -130,8 +168,9 @@ def test_transforms_of_an_exported_module(default_device):
     close(second_order(exported)(both), second_order(model)(both), 1e-13)
 
 
-def test_functionalize(default_device):
-    model, A = Mixed().double(), uniform(2, 6)
+@pytest.mark.parametrize("kind", ["mixed", "wide"])
+def test_functionalize(default_device, kind):
+    model, A, _ = CASES[kind]()
     gradient = func.functionalize(func.grad(lambda A: model(A).cos().sum()))(A)
     close(gradient, outcome(model, A)[1], 1e-13)
 
@@ -143,10 +182,10 @@ def raises_before(version, value, reason):
     return pytest.param(value, marks=marks)
 
 
-@pytest.mark.parametrize("outputs", [6, raises_before("2.7", 2, "at solve_triangular")])
+@pytest.mark.parametrize("outputs", [6, "wide", raises_before("2.7", 2, "at solve_triangular")])
 def test_compiled_autograd(default_device, outputs):
-    model, A = Mixed(outputs).double(), uniform(2, 6).requires_grad_()
-    loss = model(A).cos().sum()
+    model, A = wide() if outputs == "wide" else (Mixed(outputs).double(), uniform(2, 6))
+    loss = model(A.requires_grad_()).cos().sum()
     with torch._dynamo.config.patch(compiled_autograd=True):
         torch.compile(lambda: loss.backward(), backend="aot_eager")()
     close(A.grad, outcome(model, A)[1], 1e-13)
@@ -215,6 +254,7 @@ def test_opcheck_on_every_operator(default_device):
     with Recorder() as recorder:
         outcome(Everything(), 0.2 * uniform(2, 6))
         outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
+        outcome(*wide())
         thin = network()[-1].parametrizations.weight
         func.jvp(thin[0], (thin.original.detach(),), (torch.randn_like(thin.original),))
     assert recorder.calls.keys() == set(torch.ops.torch_skewexp)

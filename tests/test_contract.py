@@ -54,9 +54,13 @@ def test_norms(any_kernel, dtype, n):
 
 def test_polynomials_at_the_edge_of_their_reach(device, dtype):
     """Norm bounds are tightest, and so fits are stretched furthest, when one plane dominates."""
-    for n in (2, 66):
+    for n in (2, 9, 66):
+        plane = tridiagonal([1] + [0] * (n - 2)).to(device, dtype)
+        crowd = with_norm(uniform(n), 1).to(device, dtype)
         for norm in 2.0 ** torch.arange(-26, 3, 0.37):
-            assert_contract((norm * tridiagonal([1] + [0] * (n - 2))).to(device, dtype))
+            assert_contract(norm * plane)
+            assert_contract(norm * plane, plane + plane @ plane)  # all in that plane
+            assert_contract(norm * crowd)
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5, 6])

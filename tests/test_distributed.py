@@ -67,6 +67,16 @@ def train(model, optimizer, x, steps):
         optimizer.step()
 
 
+def matches_under_cached(wrap, rank):
+    """Each rank has its own data, so a gradient that escaped the averaging would show."""
+    model, alone = wrap(Model()), Model()
+    alone.load_state_dict(whole_state(model))
+    with se.cached(model):
+        train(model, adam(model), data(slice(rank, None, 2)), 4)
+    train(alone, adam(alone), data(slice(None)), 4)
+    close(whole_state(model), alone.state_dict(), 1e-9)
+
+
 def whole_state(model):
     state = get_model_state_dict(model, options=StateDictOptions(full_state_dict=True))
     return {name: tensor.clone() for name, tensor in state.items()}
@@ -136,6 +146,7 @@ def examines_no_base_again():
 def with_ddp(rank, folder):
     wrap = DistributedDataParallel
     examines_no_base_again()
+    matches_under_cached(wrap, rank)
     resumes(wrap, *matches_one_process(wrap, rank), folder)
     matches_one_process(
         wrap, rank, partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.Adam)
@@ -145,6 +156,7 @@ def with_ddp(rank, folder):
 
 
 def with_fsdp(rank, folder):
+    matches_under_cached(sharded, rank)
     resumes(sharded, *matches_one_process(sharded, rank), folder)
     model, Q = sharded(Model()), daleckii_krein(uniform(12))
     model.square.weight = Q

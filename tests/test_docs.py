@@ -49,6 +49,7 @@ def test_links_and_named_tests_exist():
         ("examples/spinning_body.py", "unwrap"),
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
+        ("benchmarks/action.py --only evolution", "times"),
         ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),
     ],
 )

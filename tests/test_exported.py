@@ -5,15 +5,18 @@ A program stores the operators' names and schemas, and indexes into the factors.
 """
 
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from layer_kinds import moved
 from oracles import F64, close, uniform
 from test_compile import Everything, network
 from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_skewexp as se
+from torch_skewexp import _exponential
 
 FOLDER = Path(__file__).with_name("exported")
 RELEASE = ".".join(torch.__version__.split(".")[:2])
@@ -44,12 +47,31 @@ def derivatives():
     return make_fx(Derivatives())(A.clone().requires_grad_()), A
 
 
+class Actions(nn.Module):
+    """The layouts, and the action with its gradient."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = moved(network()[3:5])
+
+    def forward(self, A):
+        with mock.patch.object(_exponential, "_takes_series", return_value=True):
+            Y = se.expm_multiply(A, self.layers(A[:2]).mT, t=A[0, 1:3])
+        return torch.autograd.grad(Y.sin().sum(), A)[0]
+
+
+def actions():
+    A = 0.5 * uniform(9)
+    return make_fx(Actions().requires_grad_(False))(A.clone().requires_grad_()), A
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
     "functions": lambda: (Everything(), 0.2 * uniform(2, 6)),
     "planes": lambda: (Planes(), uniform(7)),
     "derivatives": derivatives,
+    "actions": actions,
 }
 
 

@@ -130,3 +130,11 @@ def test_the_backend_belongs_to_the_thread_and_survives_errors():
         thread.join()
         raise KeyError
     assert seen == ["auto"] == [_backends.setting.name]
+
+
+def test_results_can_be_written_in_place(device):
+    A = uniform(2, 6).to(device).requires_grad_()
+    layer = se.orthogonal(torch.nn.Linear(6, 6).to(A))
+    for Q in (se.expm(A), se.expm(A[0], t=A[1, 0]), se.expm_multiply(A, A), layer.weight):
+        Q.mul_(2).sum().backward()
+    assert A.grad.isfinite().all() and layer.parametrizations.weight.original.grad.any()

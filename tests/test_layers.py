@@ -13,7 +13,6 @@ from torch.optim.swa_utils import AveragedModel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_skewexp as se
-from torch_skewexp import _backends
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -151,21 +150,17 @@ def test_same_training_as_pytorch_without_a_base_or_when_square(size):
     close(*results, 1e-8)  # torch.matrix_exp is good to about 1e-10
 
 
-def test_one_exponential_for_each_weight_and_forward_pass(monkeypatch):
-    calls, exp = [], _backends.CPU.exp
-    monkeypatch.setattr(
-        _backends.CPU, "exp", lambda A, check: calls.append(A.shape) or exp(A, check)
-    )
+def test_one_exponential_for_each_weight_and_forward_pass(exponentials):
     lstm = se.orthogonal(se.orthogonal(nn.LSTM(5, 5, 2), "weight_hh_l0"), "weight_hh_l1")
     layer, conv, attention = build("square"), build("operator"), build("packed")
-    calls.clear()
+    exponentials.clear()
     for _ in range(2):
         lstm(torch.randn(7, 5))
     with parametrize.cached():
         layer(layer(torch.randn(6)))
     conv(torch.randn(2, 4, 4))
     output(attention.eval(), "packed")
-    assert calls == [(4, 5, 5)] * 4 + [(6, 6), (1, 5, 3, 3), (3, 4, 4)]
+    assert exponentials == [(4, 5, 5)] * 4 + [(6, 6), (1, 5, 3, 3), (3, 4, 4)]
 
 
 @pytest.mark.parametrize(

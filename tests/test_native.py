@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from oracles import assert_contract, spectra, uniform, value_and_gradient
+from oracles import assert_contract, close, spectra, uniform, value_and_gradient
 
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._backends.native import cpu, library
+from torch_skewexp._math import layouts
 
 SHAPES = [(5000, 3), (700, 8), (70, 33), (5, 70), (401,)]
 
@@ -54,6 +55,45 @@ def test_threads_change_nothing(monkeypatch, threads, shape, scale):
     monkeypatch.setattr(_backends, "CPU", cpu.Cpu())
     results.append(torch.stack(value_and_gradient(A, G)))
     assert all(torch.equal(result, results[0]) for result in results)
+
+
+@pytest.mark.parametrize("n", [13, 40])
+def test_threads_change_nothing_at_many_times(threads, n):
+    A, t = uniform(n).requires_grad_(), torch.linspace(0, 9, 700).double().requires_grad_()
+    results = []
+    for count in (1, 2, 3):
+        threads(count)
+        results.append(torch.autograd.grad(se.expm(A, t=t).sin().sum(), (A, t)))
+    close(results[1:], results[:1] * 2, 0)
+
+
+@pytest.mark.parametrize("isa", cpu.Cpu().available)
+@pytest.mark.parametrize(
+    "layout", [layouts.FULL, layouts.LOWER, layouts.PACKED, layouts.PACKED_HALF]
+)
+def test_layouts_as_in_plain_pytorch(threads, dtype, isa, layout):
+    threads(2)
+    for batch, n in ((5, 1), (5, 2), (700, 3), (9, 8), (3, 17), (3, 70), (1, 401)):
+        G = torch.randn(batch, n, n, dtype=dtype)
+        stored = cpu.Cpu(isa).fold(G, layout)
+        close(stored, layouts.fold(G, layout), 0)
+        close(cpu.Cpu(isa).unfold(stored, layout, False), layouts.unfold(stored, layout), 0)
+
+
+@pytest.mark.parametrize("isa", cpu.Cpu().available)
+def test_products_of_any_shape_and_strides(threads, isa):
+    def view(*shape):
+        order = torch.randperm(4).tolist()
+        M = torch.randn([shape[axis] + int(torch.randint(2, ())) for axis in order]).double()
+        M = M.permute([order.index(axis) for axis in range(4)])[tuple(map(slice, shape))]
+        return M[:1].expand(shape) if torch.rand(()) < 0.2 else M
+
+    threads(2)
+    for _ in range(400):
+        a, b = torch.randint(1, 3, (2,)).tolist()
+        rows, depth, columns = ([0, 1, 1, 2, 2, 7, 33, 70, 300][i] for i in torch.randint(9, (3,)))
+        A, B = view(a, b, rows, depth), view(a, b, depth, columns)
+        close(cpu.Cpu(isa).multiply(A, B), A @ B, 1e-12)
 
 
 def test_neighbours_in_the_lanes_change_nothing():

@@ -6,6 +6,7 @@ from torch import func, nn
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from torch_skewexp._backends.native import cpu
 from torch_skewexp._torch import private
@@ -134,3 +135,31 @@ def test_children_and_conversions():
 def test_only_an_initialized_optimizer_runs_hooks():
     assert private.runs_step_hooks(torch.optim.SGD([torch.ones(1)]))
     assert not private.runs_step_hooks(object.__new__(torch.optim.SGD))
+
+
+def test_the_context_changes_in_checkpoints_backward_passes_and_transforms():
+    seen, x = [], torch.ones(2, requires_grad=True)
+
+    def probe(y):
+        seen.append(private.context())
+        return y.sin().sum()
+
+    checkpoint(probe, x, use_reentrant=False).backward()
+    checkpoint(probe, x, use_reentrant=True).backward()
+    func.grad(probe)(x), make_fx(probe)(x)
+    assert [context == private.context() for context in seen] == [False] * 2 + [True] + [False] * 3
+
+
+def test_a_modules_tensors_descendants_and_hooks():
+    norm = nn.BatchNorm1d(1)
+    model = nn.Sequential(norm, nn.Sequential(nn.Tanh(), norm))
+    assert list(private.descendants(model)) == list(model.modules())
+    assert [*map(list, private.own_tensors(norm))] == [
+        ["weight", "bias"],
+        [*dict(norm.named_buffers())],
+    ]
+    assert private.tensors_named(norm, ["bias", "running_var"]) == [norm.bias, norm.running_var]
+    for kind in ("forward", "forward_pre", "full_backward", "full_backward_pre"):
+        assert not private.is_hooked(norm)
+        with getattr(norm, f"register_{kind}_hook")(print):
+            assert private.is_hooked(norm)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from oracles import close, daleckii_krein, defect, uniform
-from test_compile import Everything, network, outcome
+from test_compile import Everything, network, outcome, wide
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
@@ -11,20 +11,26 @@ from torch.utils.data import DataLoader
 import torch_skewexp as se
 
 
-@pytest.fixture(params=["functions", "layers"])
+@pytest.fixture(params=["functions", "layers", "wide"])
 def case(request, device):
     if request.param == "functions":
         return Everything(), 0.2 * uniform(3, 6).to(device)
+    if request.param == "wide":
+        return tuple(part.to(device) for part in wide())
     return network().to(device), torch.randn(3, 2, 6, dtype=torch.float64, device=device)
 
 
 def test_autocast_changes_nothing_inside(device):
     A = 0.2 * uniform(3, 6).to(device, torch.float32)
+    large = 0.05 * uniform(320).to(device, torch.float32)
     layers = [layer for layer in network().to(device, torch.float32) if hasattr(layer, "weight")]
 
     def results():
         functions = [
             se.expm(A),
+            se.expm(A[0], t=A[1].flatten()),
+            se.expm_multiply(A, A),
+            se.expm_multiply(large, large[:, :1]),
             se.dexp_inv(A, A),
             se.logm(se.expm(A)),
             se.dexp(A, A, trivialized=True),

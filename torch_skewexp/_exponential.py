@@ -33,7 +33,7 @@ def at_times(A: Tensor, factors: Tensor, t: Tensor, backend: str) -> Tensor:
 
 def _scaled(A: Tensor, t: Tensor, check: bool) -> Tensor:
     """t A. The check is on A, since its tolerance is partly absolute."""
-    return t * (unfold(A, FULL, True, setting.name) if check else A)
+    return t * unfold(A, FULL, bool(check), setting.name)
 
 
 def _is_single(A: Tensor, t: Tensor) -> bool:

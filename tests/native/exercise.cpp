@@ -5,22 +5,16 @@
 #include <cstdio>
 #include <limits>
 #include <random>
-#include <thread>
 #include <vector>
 
-#include "skewexp.h"
+#include "harness.h"
+#ifndef EMULATED
+#include "composites.h"
+#endif
 
 namespace {
 
 using Exact = std::vector<long double>;
-int passed = 0, failed = 0;
-
-int32_t two_threads(int64_t begin, int64_t end, int64_t, skewexp_body body, void* context) {
-  const int64_t middle = (begin + end + 1) / 2;
-  const std::jthread other(body, middle, end, context);
-  body(begin, middle, context);
-  return 0;
-}
 
 template <class T> Exact times(const T* M, const Exact& v) {
   Exact product(v.size());
@@ -84,10 +78,7 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
     if (has_factors) error += std::abs(back[at + area / 2] - X[at + area / 2]);
   }
   const bool good = status == 0 && error <= 100 * std::numeric_limits<T>::epsilon() * std::sqrt(n);
-  ++(good ? passed : failed);
-  if (good) return;
-  std::printf("n %d, %zu bytes, method %d, instruction set %d: status %d, error %g\n", n, sizeof(T),
-              plan.method, plan.instruction_set, status, error);
+  report(good, "exp", plan, status, error);
 }
 
 void both(int instruction_set, int method, int n, int batch, int sweeps = 30, double norm = 1) {
@@ -113,8 +104,12 @@ int main() {
       both(set, method, 13, 3, 0);
     }
     both(set, SKEWEXP_LARGE, 65, 1);
+    for (int n : {1, 3}) composites(set, SKEWEXP_CLOSED, n);
+    for (int method = SKEWEXP_SMALL; method <= SKEWEXP_ADAPTIVE; ++method) {
+      for (int n : {5, 16, method == SKEWEXP_LARGE ? 67 : 17}) composites(set, method, n);
+    }
     // Norms for each degree of the polynomial, and beyond them.
-    for (double norm : {1e-17, 1e-6, 2e-3, 0.02, 0.3, 1.0})
+    for (double norm : {1e-17, 1e-6, 2e-3, 0.02, 0.3, 0.7, 1.0, 2.0})
       both(set, SKEWEXP_ADAPTIVE, 18 + set, 6, 30, norm);
   }
   both(SKEWEXP_BASELINE, SKEWEXP_LARGE, 181, 1);  // wide enough to share every stage out

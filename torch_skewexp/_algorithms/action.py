@@ -132,7 +132,7 @@ def act(backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> tuple[
     kernels, (unit, scale) = choose(backend, A), _scaled(X)
     times = _by_column(t, X)
     if found := _walk(kernels, A, unit, times, _affordable(A, X, t, gradient), False):
-        return found[0].mul_(scale), no_factors(A)
+        return found[0] * scale, no_factors(A)
     factors = kernels.factor(A, False)
     return _in_planes(kernels, factors, unit, times).mul_(scale), factors
 

@@ -41,7 +41,7 @@ class Flow(Fusion):
     @staticmethod
     def vjp(G: Tensor, _: object, A: Tensor, factors: Tensor, t: Tensor, backend: str) -> Gradients:
         D = derivative(*scaled(A, factors, t), G, True, backend)
-        return (D * t[..., None, None]).sum(-3), None, inner(D, skew(A).unsqueeze(-3))
+        return skew((D * t[..., None, None]).sum(-3)), None, inner(D, skew(A).unsqueeze(-3))
 
 
 flow = fused(Flow)

@@ -101,4 +101,4 @@ class Backend(ABC):
     ) -> tuple[Tensor, Tensor]:
         """The gradients in A and in t."""
         D = self.apply(_at_times(factors, t), G, DEXP_ADJOINT)
-        return (D * t[..., None, None]).sum(-3), inner(D, skew(A).unsqueeze(-3))
+        return skew((D * t[..., None, None]).sum(-3)), inner(D, skew(A).unsqueeze(-3))

@@ -74,7 +74,8 @@ def _evaluate(
     if any(refused):
         raise not_skew(A)
     squarings = polynomial.squarings_for(bound, len(directions))
-    result = finish(polynomial.expm1(powers, squarings)[-1], squarings).view(A.shape)
+    result = finish(polynomial.expm1(powers, squarings)[-1], squarings)
+    result = result.view(A.shape).detach()  # autograd lets no one write to a node's view
     if any_far:
         far = ~(bounds <= polynomial.REACH).view(A.shape[:-2])
         result[far] = factorize(far)

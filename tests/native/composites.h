@@ -1,0 +1,105 @@
+// The calls that are built on the exponential, each against the calls that it is made of.
+#pragma once
+
+#include <cmath>
+#include <limits>
+#include <random>
+#include <vector>
+
+#include "harness.h"
+
+template <class T> class Composites {
+  using Numbers = std::vector<T>;
+  skewexp_plan plan;
+  const int64_t n = plan.n, area = n * n, rows = (n + 1) / 2 * 2;
+  const size_t count = plan.batch * area;
+  std::mt19937 random{1};
+  int status = 0;
+  double error = 0;
+
+  Numbers noise(size_t size) {
+    Numbers numbers(size);
+    for (T& x : numbers) x = std::uniform_real_distribution<T>(-1, 1)(random) / T(n);
+    return numbers;
+  }
+
+  void compare(const Numbers& found, const Numbers& expected) {
+    for (size_t e = 0; e < found.size(); ++e) error += std::pow(found[e] - expected[e], 2);
+  }
+
+  void layouts() {
+    for (int layout : {SKEWEXP_PACKED, SKEWEXP_PACKED_HALF}) {
+      Numbers stored = noise(plan.batch * n * (n - 1) / 2), A(count), back(stored.size());
+      status |= skewexp_unfold(&plan, stored.data(), A.data(), layout, 0);
+      status |= skewexp_fold(&plan, A.data(), back.data(), layout);
+      for (T& x : stored) x *= layout == SKEWEXP_PACKED ? 2 : 8;
+      compare(back, stored);
+    }
+  }
+
+  Numbers product(const Numbers& A, bool transposed, const Numbers& B, int64_t k) {
+    const int64_t row = transposed ? 1 : n, column = transposed ? n : 1;
+    const skewexp_operands of{n, k, n, {area, row, column}, {n * k, k, 1}, {n * k, k, 1}};
+    Numbers C(B.size()), expected(B.size());
+    status |= skewexp_product(&plan, &of, A.data(), B.data(), C.data());
+    for (size_t e = 0; e < C.size() * n; ++e) {
+      const int64_t at = e / n, item = at / (n * k), i = at / k % n, j = at % k, d = e % n;
+      expected[at] += A[item * area + i * row + d * column] * B[(item * n + d) * k + j];
+    }
+    compare(C, expected);
+    return C;
+  }
+
+  void weight() {
+    const bool closed = plan.method == SKEWEXP_CLOSED;
+    const Numbers stored = noise(count), base = noise(count), G = noise(count);
+    Numbers factors(closed ? 0 : plan.batch * (rows + 1 + (plan.method == SKEWEXP_ADAPTIVE)) * n);
+    Numbers memo(2 * count + factors.size()), A(count), Q(count), found(count), expected(count);
+    status |= skewexp_unfold(&plan, stored.data(), A.data(), SKEWEXP_LOWER, 0);
+    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+    for (T* kept : {static_cast<T*>(nullptr), memo.data()}) {
+      status |= skewexp_weight(&plan, stored.data(), base.data(), kept, found.data());
+      compare(found, product(base, false, Q, n));
+    }
+    status |= skewexp_weight_adjoint(&plan, memo.data(), G.data(), found.data());
+    status |=
+        skewexp_map(&plan, A.data(), factors.data(), product(base, true, G, n).data(), Q.data(), 3);
+    status |= skewexp_fold(&plan, Q.data(), expected.data(), SKEWEXP_LOWER);
+    compare(found, expected);
+  }
+
+  // With t = 1 at every time, and the cotangent A exp(A), the gradient in t is |A|^2.
+  void flow(int64_t times, int64_t parts) {
+    Numbers A(count), Q(count), factors(plan.batch * (rows + 1) * n);
+    status |= skewexp_unfold(&plan, noise(count).data(), A.data(), SKEWEXP_FULL, 0);
+    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+    const Numbers t(plan.batch * times, 1), slope = product(A, false, Q, n);
+    Numbers Y(count * times), each(Y), G(Y), dt(t), squares(t.size());
+    Numbers sums(plan.batch * parts * rows * rows);
+    for (size_t e = 0; e < Y.size(); ++e) {
+      const size_t from = e / (area * times) * area + e % area;
+      each[e] = Q[from], G[e] = slope[from], squares[e / area] += A[from] * A[from];
+    }
+    status |=
+        skewexp_flow(&plan, factors.data(), t.data(), nullptr, Y.data(), nullptr, times, parts);
+    status |= skewexp_flow(&plan, factors.data(), t.data(), G.data(), sums.data(), dt.data(), times,
+                           parts);
+    compare(Y, each), compare(dt, squares);
+  }
+
+ public:
+  explicit Composites(skewexp_plan plan_) : plan(plan_) {
+    plan.bytes = sizeof(T);
+    layouts(), weight();
+    for (int k : {1, 2, 3}) product(noise(count), false, noise(plan.batch * n * k), k);
+    if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) flow(n < 20 ? 37 : 3, 2);
+    error = std::sqrt(error);
+    const bool good = status == 0 && error <= 30 * std::numeric_limits<T>::epsilon() * double(n);
+    report(good, "composites", plan, status, error);
+  }
+};
+
+inline void composites(int instruction_set, int method, int n) {
+  const skewexp_plan plan{3, n, 0, method, 30, instruction_set, 2, two_threads, nullptr};
+  Composites<float>{plan}, Composites<double>{plan};
+}
