@@ -16,7 +16,7 @@ from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_skewexp as se
-from torch_skewexp import _exponential
+from torch_skewexp import _multiply
 
 FOLDER = Path(__file__).with_name("exported")
 RELEASE = ".".join(torch.__version__.split(".")[:2])
@@ -55,7 +55,7 @@ class Actions(nn.Module):
         self.layers = moved(network()[3:5])
 
     def forward(self, A):
-        with mock.patch.object(_exponential, "_takes_series", return_value=True):
+        with mock.patch.object(_multiply, "_takes_series", return_value=True):
             Y = se.expm_multiply(A, self.layers(A[:2]).mT, t=A[0, 1:3])
         return torch.autograd.grad(Y.sin().sum(), A)[0]
 

@@ -7,10 +7,10 @@ from ._exponential import (
     dexp_adjoint,
     dexp_inv,
     expm,
-    expm_multiply,
     skew,
 )
 from ._logarithm import logm, unwrap
+from ._multiply import expm_multiply
 from ._schur import schur
 from .nn._adapter import rotation_adapter
 from .nn._cached import cached

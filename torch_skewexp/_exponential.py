@@ -2,8 +2,6 @@
 
 from torch import Tensor
 
-from ._algorithms.action import by_time, saving
-from ._autograd.action import action, dense_action, side_by_side
 from ._autograd.angles import angles
 from ._autograd.exponential import compose, derivative, exp, factor
 from ._autograd.flow import flow
@@ -12,7 +10,7 @@ from ._autograd.layouts import unfold
 from ._autograd.product import product
 from ._backends import setting
 from ._backends.native.base import CLOSED_MAX_N
-from ._checks import columns, companion, square, times
+from ._checks import companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
@@ -31,7 +29,7 @@ def at_times(A: Tensor, factors: Tensor, t: Tensor, backend: str) -> Tensor:
     return nesting.restore(flow(A, factors, nesting.nest(t, 1)[..., 0, 0], backend))
 
 
-def _scaled(A: Tensor, t: Tensor, check: bool) -> Tensor:
+def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
     """t A. The check is on A, since its tolerance is partly absolute."""
     return t * unfold(A, FULL, bool(check), setting.name)
 
@@ -64,64 +62,10 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
     if t is None:
         Q = exp(ready, bool(check), backend)
     elif _is_single(ready, t := times(t, ready)):
-        Q = exp(_scaled(ready, t, check), False, backend)
+        Q = exp(times_skew(ready, t, check), False, backend)
     else:
         Q = at_times(ready, factor(ready, backend, check=bool(check)), t, backend)
     return Q if ready is A else Q.to(A.dtype)
-
-
-def _takes_series(A: Tensor, times: int, columns: int) -> bool:
-    """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
-    return not private.surely(saving(A, times, columns) <= 0)
-
-
-def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
-    """For X of shape (..., n, k) and t of shape (..., T), both on the batch of A."""
-    count, backend = 1 if t is None else t.shape[-1], setting.name
-    if _takes_series(A, count, X.shape[-1]) and X.numel() > 0:
-        t = X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype) if t is None else t
-        return action(unfold(A, FULL, check, backend), X, t, backend)
-    if t is None:
-        return dense_action(A, X, check, backend)
-    if private.surely(count == 1):
-        return dense_action(_scaled(A, t[..., None], check), X, False, backend)
-    Q = flow(A, factor(A, backend, check=check), t, backend)
-    return side_by_side(product(Q, by_time(X, t)))
-
-
-def expm_multiply(
-    A: Tensor, X: Tensor, *, t: float | Tensor | None = None, check: bool = True
-) -> Tensor:
-    """`expm(A, t=t) @ X`, without forming the exponential where that is cheaper.
-
-    Args:
-        A: of shape `(..., n, n)`, real or complex. Its skew part is used.
-        X: columns, of shape `(..., n, k)` and of the dtype of A.
-        t: real times. The batch shapes of all three broadcast, and all are differentiable.
-        check: as in `expm`.
-
-    Returns:
-        The turned columns, of shape `(..., n, k)`.
-
-    Example:
-        >>> H = torch.randn(64, 64, dtype=torch.cfloat)
-        >>> state = torch.eye(64, 1, dtype=torch.cfloat)
-        >>> path = se.expm_multiply(-1j * (H + H.mH), state, t=torch.linspace(0, 1, 10))
-        >>> torch.allclose(path.norm(dim=1), torch.ones(10, 1))
-        True
-    """
-    ready = square(A, "A")
-    X = columns(X, "X", ready, A.dtype)
-    if t is None and X.shape[:-2] == A.shape[:-2]:
-        Y = _multiply(ready, X, None, bool(check))
-    else:
-        each = times(1 if t is None else t, ready)
-        nesting = Nesting(ready, each, X)
-        each = None if t is None else nesting.nest(each, 1)[..., 0, 0]  # type: ignore[assignment]
-        X = nesting.nest(X, 2).movedim(-2, -4)  # (..., n, times, the rest of its batch, k)
-        Y = _multiply(ready, X.flatten(-3), each, bool(check))
-        Y = nesting.restore(Y.reshape(X.shape).movedim(-4, -2))
-    return Y if ready is A else Y.to(A.dtype)
 
 
 def _factored(A: Tensor, X: Tensor, name: str, always: bool) -> list[Tensor]:

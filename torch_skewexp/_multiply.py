@@ -1,0 +1,77 @@
+"""The exponential applied to columns, as a function."""
+
+from torch import Tensor
+
+from ._algorithms.action import saving
+from ._autograd.action import action, dense_action
+from ._autograd.layouts import unfold
+from ._autograd.product import product
+from ._backends import setting
+from ._checks import columns, square, times
+from ._exponential import expm, times_skew
+from ._math.batches import Nesting
+from ._math.layouts import FULL
+from ._torch import private
+
+
+def _takes_series(A: Tensor, count: int, width: int) -> bool:
+    """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
+    return not private.surely(saving(A, count, width) <= 0) and not private.surely(
+        width * A.numel() == 0
+    )
+
+
+def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
+    """For X of shape (..., n, k) and t of shape (..., T), both on the batch of A."""
+    count, backend = 1 if t is None else t.shape[-1], setting.name
+    if _takes_series(A, count, X.shape[-1]):
+        t = X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype) if t is None else t
+        return action(unfold(A, FULL, check, backend), X, t, backend)
+    if t is None:
+        return dense_action(A, X, check, backend)
+    return dense_action(times_skew(A, t[..., None], check), X, False, backend)
+
+
+def _broadcast_multiply(A: Tensor, X: Tensor, t: float | Tensor | None, check: bool) -> Tensor:
+    """Times and batches that share an A become more columns for it."""
+    each = times(1 if t is None else t, A)
+    nesting = Nesting(A, each, X)
+    count, rest = nesting.sizes
+    if not private.surely(count == 1) and not _takes_series(A, count, count * rest * X.shape[-1]):
+        Q = expm(A, t=t, check=check)
+        if X.dim() > 2:
+            return product(Q, X)
+        return product(Q.flatten(0, -2), X).view(*Q.shape[:-1], X.shape[-1])
+    X = nesting.nest(X, 2).movedim(-2, -4)  # (..., n, times, the rest of its batch, k)
+    Y = _multiply(A, X.flatten(-3), None if t is None else nesting.nest(each, 1)[..., 0, 0], check)
+    return nesting.restore(Y.reshape(X.shape).movedim(-4, -2))
+
+
+def expm_multiply(
+    A: Tensor, X: Tensor, *, t: float | Tensor | None = None, check: bool = True
+) -> Tensor:
+    """`expm(A, t=t) @ X`, without forming the exponential where that is cheaper.
+
+    Args:
+        A: of shape `(..., n, n)`, real or complex. Its skew part is used.
+        X: columns, of shape `(..., n, k)` and of the dtype of A.
+        t: real times. The batch shapes of all three broadcast, and all are differentiable.
+        check: as in `expm`.
+
+    Returns:
+        The turned columns, of shape `(..., n, k)`.
+
+    Example:
+        >>> H = torch.randn(64, 64, dtype=torch.cfloat)
+        >>> state = torch.eye(64, 1, dtype=torch.cfloat)
+        >>> path = se.expm_multiply(-1j * (H + H.mH), state, t=torch.linspace(0, 1, 10))
+        >>> torch.allclose(path.norm(dim=1), torch.ones(10, 1))
+        True
+    """
+    ready = square(A, "A")
+    X = columns(X, "X", ready, A.dtype)
+    if t is None and X.shape[:-2] == A.shape[:-2]:
+        Y = _multiply(ready, X, None, bool(check))
+    else:
+        Y = _broadcast_multiply(ready, X, t, bool(check))
+    return Y if ready is A else Y.to(A.dtype)
