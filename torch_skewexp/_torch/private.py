@@ -108,13 +108,8 @@ def watched(tensors: Sequence[Tensor]) -> bool:
 
 
 def surely(condition: bool) -> bool:
-    """Whether a condition on sizes holds for all that a traced graph may be given."""
-    if torch.compiler.is_dynamo_compiling() or not isinstance(condition, bool):
-        from torch.fx.experimental.symbolic_shapes import statically_known_true  # slow to import
-
-        # The tracer of TorchScript makes tensors of sizes.
-        return not isinstance(condition, Tensor) and statically_known_true(condition)
-    return condition
+    """Whether a condition on sizes holds, and is not symbolic: it adds no guard to a graph."""
+    return condition is True
 
 
 def carries_derivative(tensor: Tensor) -> bool:
