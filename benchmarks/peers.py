@@ -1,4 +1,4 @@
-"""Against other libraries: PEFT's truncated Cayley series, RoMa, and SciPy's logarithms."""
+"""Against other libraries: RoMa, and SciPy's logarithms."""
 
 import scipy.linalg
 import timing
@@ -7,28 +7,6 @@ from scipy.spatial.transform import Rotation
 from timing import check, heading, race, random_skew, round_trip, row
 
 import torch_skewexp as se
-
-
-def peft() -> None:
-    """Both start from the packed triangles of an adapter. The series is of Cayley(A / 2)."""
-    from peft.tuners.oft.layer import OFTRotationModule
-
-    blocks, n = 256, 32
-    module = OFTRotationModule(blocks, n * (n - 1) // 2, n, blocks * n)
-    rows, columns = torch.triu_indices(n, n, 1)
-    maps = {
-        "ours": lambda packed: se.expm(module._pytorch_skew_symmetric(packed, n), check=False),
-        "PEFT": lambda packed: module._cayley_batch(packed / 2, n),
-    }
-    heading("256x32, 2-norm", "ms", "max abs(Q'Q - I)", "PEFT ms", "max abs(Q'Q - I)")
-    for norm in (0.1, 0.5, 2.0):
-        packed, G = random_skew(blocks, n, norm)[:, rows, columns], torch.randn(blocks, n, n)
-        t = race({name: round_trip(f, packed, G) for name, f in maps.items()}, 1)
-        cells = []
-        for name, f in maps.items():
-            Q = f(packed).double()
-            cells += [1e3 * t[name], f"{(Q.mT @ Q - torch.eye(n)).abs().max():.0e}"]
-        row(norm, *cells)
 
 
 def roma() -> None:
@@ -67,4 +45,4 @@ def logarithms() -> None:
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, peft, roma, logarithms)
+    timing.run_parts(__doc__, roma, logarithms)

@@ -63,6 +63,14 @@ typedef struct {
   int64_t A[3], B[3], C[3];
 } skewexp_operands;
 
+/* Rows that meet a block-diagonal rotation. The batch is that of the blocks, in groups of `blocks`,
+ * and each group has `rows` > 0 rows of blocks * n numbers. With `back` the blocks are transposed.
+ */
+typedef struct {
+  int64_t blocks, rows;
+  int32_t layout, back;
+} skewexp_rows;
+
 typedef void (*skewexp_body)(int64_t begin, int64_t end, void* context);
 typedef int32_t (*skewexp_parallel_for)(int64_t begin, int64_t end, int64_t grain,
                                         skewexp_body body, void* context);
@@ -110,6 +118,12 @@ SKEWEXP_API int32_t skewexp_weight(const skewexp_plan* plan, const void* stored,
 /* CPU: Y = the gradient in what was stored, for the cotangent G of that weight. */
 SKEWEXP_API int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo,
                                            const void* G, void* Y);
+
+/* CPU: if G is NULL, Y = X exp(A), for the generators A in a packed layout. Otherwise G is the
+ * cotangent of that, Y gets the gradient in X unless it is NULL, and `gradient` the one in A. */
+SKEWEXP_API int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows,
+                                   const void* stored, const void* X, const void* G, void* Y,
+                                   void* gradient);
 
 /* CPU: each item has `count` times t, and they are shared out in `parts`. If G is NULL, Y holds
  * exp(t A) for each time. Otherwise G holds their cotangents, dt gets the gradient in t, and Y gets

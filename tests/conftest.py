@@ -71,10 +71,11 @@ def exponentials(monkeypatch):
     """The shape of each batch that the native library has exponentiated or factored."""
     shapes, backend, run = [], _backends.CPU, _backends.CPU.run
 
-    def counted(function, task, like, *args):
-        if function in (backend.c_exp, backend.c.skewexp_weight) and args[0] is not None:
-            shapes.append(like.shape)
-        return run(function, task, like, *args)
+    def counted(function, task, like, *args, shape=None):
+        exponentiating = backend.c_exp, backend.c.skewexp_weight, backend.c.skewexp_rotate
+        if function in exponentiating and args[0] is not None:
+            shapes.append(shape or like.shape)
+        return run(function, task, like, *args, shape=shape)
 
     monkeypatch.setattr(backend, "run", counted)
     return shapes

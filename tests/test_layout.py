@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch_skewexp
 
-LEVELS = ["nn", "functions", "_autograd", "_algorithms", "_backends", "_math", "_torch"]
+LEVELS = ["peft", "nn", "functions", "_autograd", "_algorithms", "_backends", "_math", "_torch"]
 ROOT = Path(torch_skewexp.__file__).parent
 
 

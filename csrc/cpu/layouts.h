@@ -50,17 +50,20 @@ template <class T> void run_unfold(const Call<T>& call) {
   });
 }
 
-// `is_skew` says that X is skew already, and is Y itself.
+// `is_skew` says that X is skew already. In the layout SKEWEXP_LOWER it may then be Y itself.
 template <class T> void run_fold(const Call<T>& call, bool is_skew = false) {
   const Index n = call.plan.n;
   const Triangle triangle{call.map, n};
   const bool packed = call.map == SKEWEXP_PACKED || call.map == SKEWEXP_PACKED_HALF;
   call.pool.each_item(call.plan.batch, n * n, [&](Pool members, Index item) {
     const Wide<T> team{members};
-    const Buffer<T> spare(packed ? n * n : 0);
+    const Buffer<T> spare(packed && !is_skew ? n * n : 0);
     T* const stored = call.Y + item * (packed ? triangle.count() : n * n);
-    T* const skew = packed ? spare.data() : stored;
-    if (!is_skew) take_skew(team, call.X + item * n * n, n, skew);
+    const T* skew = call.X + item * n * n;
+    if (!is_skew) {
+      take_skew(team, skew, n, packed ? spare.data() : stored);
+      skew = packed ? spare.data() : stored;
+    }
     if (call.map == SKEWEXP_FULL) return;
     team.each(0, n, [&](Index i) {
       triangle.scale(skew + i * n + triangle.first_column(i), stored + triangle.start(i), i);

@@ -61,6 +61,13 @@ int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo, const
   return run(*plan, {Request::weight, nullptr, G, const_cast<void*>(memo), Y});
 }
 
+int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows, const void* stored,
+                       const void* X, const void* G, void* Y, void* gradient) {
+  Request request{Request::rotate, stored, G, nullptr, Y};
+  request.rows = {rows, X, gradient};
+  return run(*plan, request);
+}
+
 int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, const void* G,
                      void* Y, void* dt, int64_t count, int64_t parts) {
   Request request{Request::flow, nullptr, G, const_cast<void*>(factors), Y};

@@ -6,13 +6,18 @@
 // The arguments of any function of skewexp.h. Y is its main result, and X the matrix that a linear
 // map is applied to.
 struct Request {
-  enum Job { exp, map, unfold, fold, product, weight, flow } job;
+  enum Job { exp, map, unfold, fold, product, weight, rotate, flow } job;
   const void *A, *X;
   void *factors, *Y;
   int32_t option = 0;  // the map, or the layout
   int32_t check = 0;
   const skewexp_operands* operands = nullptr;
   const void* base = nullptr;
+  struct Rows {
+    const skewexp_rows* shape;
+    const void* X;
+    void* gradient;
+  } rows = {};
   struct Times {
     const void* t;
     void* dt;

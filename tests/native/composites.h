@@ -68,6 +68,24 @@ template <class T> class Composites {
     compare(found, expected);
   }
 
+  // One group of n rows for each block, so that the rows are square matrices too.
+  void rotate() {
+    const skewexp_rows of{1, n, SKEWEXP_PACKED, 0};
+    const Numbers stored = noise(plan.batch * n * (n - 1) / 2), X = noise(count), G = noise(count);
+    Numbers factors(plan.batch * (rows + 2) * n), A(count), Q(count), Y(count);
+    Numbers found(stored.size()), expected(stored.size());
+    status |= skewexp_unfold(&plan, stored.data(), A.data(), of.layout, 0);
+    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+    status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), nullptr, Y.data(), nullptr);
+    compare(Y, product(X, false, Q, n));
+    status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), G.data(), Y.data(), found.data());
+    compare(product(Y, false, Q, n), G);
+    status |=
+        skewexp_map(&plan, A.data(), factors.data(), product(X, true, G, n).data(), Y.data(), 3);
+    status |= skewexp_fold(&plan, Y.data(), expected.data(), of.layout);
+    compare(found, expected);
+  }
+
   // With t = 1 at every time, and the cotangent A exp(A), the gradient in t is |A|^2.
   void flow(int64_t times, int64_t parts) {
     Numbers A(count), Q(count), factors(plan.batch * (rows + 1) * n);
@@ -90,7 +108,7 @@ template <class T> class Composites {
  public:
   explicit Composites(skewexp_plan plan_) : plan(plan_) {
     plan.bytes = sizeof(T);
-    layouts(), weight();
+    layouts(), weight(), rotate();
     for (int k : {1, 2, 3}) product(noise(count), false, noise(plan.batch * n * k), k);
     if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) flow(n < 20 ? 37 : 3, 2);
     error = std::sqrt(error);

@@ -49,17 +49,17 @@ def _using(name: str) -> Iterator[None]:
         setting.name = previous
 
 
-def choose(name: str, like: Tensor) -> Backend:
-    """The backend that `name` means for matrices of this device, dtype and size."""
+def choose(name: str, like: Tensor, n: int | None = None) -> Backend:
+    """The backend that `name` means for matrices like these. `n` is for packed ones."""
     if name == "linalg":
         return LINALG
     if name == "matmul":
         return MATMUL
     if like.is_cpu:
-        if like.is_complex() or (not cpu.X86 and like.itemsize == 8 and like.shape[-1] > 64):
+        if like.is_complex() or (not cpu.X86 and like.itemsize == 8 and (n or like.shape[-1]) > 64):
             return LINALG
         return CPU or _slow_path()
-    if like.is_cuda and not like.is_complex() and like.shape[-1] <= library.CUDA_MAX_N:
+    if like.is_cuda and not like.is_complex() and (n or like.shape[-1]) <= library.CUDA_MAX_N:
         return on_cuda()
     return MATMUL
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math import layouts
+from .._math.blocks import by_block, gradient_factors
 from .._math.factors import DEXP, DEXP_ADJOINT, factor_shape, scale_angles
 from .._math.matrices import inner, require_skew, skew
 from .._torch.precision import full_precision
@@ -76,9 +77,9 @@ class Backend(ABC):
         return layouts.fold(G, layout).contiguous()
 
     @full_precision
-    def multiply(self, A: Tensor, B: Tensor) -> Tensor:
-        """A @ B, contiguous. These two may have any strides."""
-        return A @ B
+    def multiply(self, A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
+        """A @ B, for any strides. It is contiguous, or is `out`, whose rows must be."""
+        return A @ B if out is None else out.copy_(A @ B)
 
     def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
         """base @ exp(A) for the layout LOWER, and with `keep` a memo for `weight_adjoint`."""
@@ -91,6 +92,25 @@ class Backend(ABC):
     def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
         A, base, state = memo_parts(memo, G.shape)
         return self.fold(self.derivative(A, state, self.multiply(base.mH, G), True), layouts.LOWER)
+
+    def turn(self, x: Tensor, Q: Tensor, back: bool) -> Tensor:
+        """The rows x times the blocks Q, as in `_math/blocks.py`. Both may have any strides."""
+        y = Q.new_empty(x.shape)
+        self.multiply(by_block(x, Q), Q.mT if back else Q, by_block(y, Q))
+        return y
+
+    def rotate(self, x: Tensor, packed: Tensor, layout: int, back: bool) -> Tensor:
+        """The same, from the blocks' generators."""
+        return self.turn(x, self.exp_alone(self.unfold(packed, layout, False), False), back)
+
+    def rotate_adjoint(
+        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, back: bool, in_x: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        """The gradients in x, if that is wanted, and in the generators."""
+        A = self.unfold(packed, layout, False)
+        Q, state = self.exp_eagerly(A, False)
+        dA = self.derivative(A, state, self.multiply(*gradient_factors(x, G, Q, back)), True)
+        return self.turn(G, Q, not back) if in_x else None, self.fold(dA, layout)
 
     def flow(self, factors: Tensor, t: Tensor) -> Tensor:
         """exp(t A), of shape (..., times, n, n), for t of shape (..., times)."""

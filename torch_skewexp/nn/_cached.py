@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import private
-from ._holder import Holder, holders_in
 from ._reading import scope
-from ._requests import answer_all
+from ._requests import Cacheable, answer_all
+from ._validation import check_module
 
 
 def _marks(module: nn.Module) -> list[tuple[dict[str, Tensor], str, Tensor, int | None]]:
@@ -28,7 +28,7 @@ def _marks(module: nn.Module) -> list[tuple[dict[str, Tensor], str, Tensor, int 
 class _Entry:
     """What has been computed for one holder, and from which tensors."""
 
-    def __init__(self, holder: Holder) -> None:
+    def __init__(self, holder: Cacheable) -> None:
         self.marks, self.step, self.originals = _marks(holder), holder.direct(), holder.originals()
         self.requests = [] if self.step is None else self.step.requests(*self.originals)
         self.answers: list[Tensor] = []
@@ -49,21 +49,27 @@ class Cache:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.holders = dict.fromkeys(holder for holder in holders_in(model) if not holder.sharded)
+        check_module(model)
+        found = [module for module in private.descendants(model) if isinstance(module, Cacheable)]
+        self.holders = dict.fromkeys(holder for holder in found if not vars(holder).get("sharded"))
         self.context = private.context()
-        self.entries: dict[Hashable, dict[Holder, _Entry]] = {}  # for each mode of autograd
+        self.entries: dict[Hashable, dict[Cacheable, _Entry]] = {}  # for each mode of autograd
 
     def serves(self, holder: nn.Module) -> bool:
         return holder in self.holders and private.context() == self.context
 
-    def entry(self, holder: Holder) -> _Entry:
+    def entry(self, holder: Cacheable) -> _Entry:
         mode = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
         entries = self.entries.get(mode)
-        if entries is None or not entries[holder].is_current():
+        if entries is not None and entries[holder].is_current():
+            return entries[holder]
+        if entries is not None and holder.direct() is None:
+            entries[holder] = _Entry(holder)
+        else:
             entries = self.entries[mode] = self.computed()
         return entries[holder]
 
-    def computed(self) -> dict[Holder, _Entry]:
+    def computed(self) -> dict[Cacheable, _Entry]:
         entries = {holder: _Entry(holder) for holder in self.holders}
         requests = [request for entry in entries.values() for request in entry.requests]
         answers = iter(answer_all(requests, self.forget))  # a backward pass frees the graph
@@ -71,12 +77,12 @@ class Cache:
             entry.answers = list(islice(answers, len(entry.requests)))
         return entries
 
-    def weight(self, holder: Holder) -> Tensor:
+    def weight(self, holder: Cacheable) -> Tensor:
         entry = self.entry(holder)
         if entry.weight is None and entry.step is not None:
             entry.weight = entry.step.finish(entry.answers, *entry.originals)
-        elif entry.weight is None:  # someone else's code, which may write buffers as it runs
-            entry.weight, entry.marks = holder(), _marks(holder)
+        elif entry.weight is None:  # this may be anyone's code, and write buffers as it runs
+            entry.weight, entry.marks = holder.computed(), _marks(holder)
             if entry.weight.grad_fn is not None and private.unobserved([entry.weight]):
                 entry.weight.grad_fn.register_prehook(self.forget)
         return entry.weight  # type: ignore[return-value]

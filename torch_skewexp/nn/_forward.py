@@ -5,12 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding, linear
 
 from .._checks import mixed_by_autocast
 from .._torch import private
 from ._chart import Chart
-from ._holder import holders_of
-from ._reading import in_scope, is_shared, once
+from ._holder import Holder, holder_of, holders_of
+from ._reading import in_scope, is_shared, once, shared_blocks
+from ._rotation import RotationAdapter, is_conv1d
+from ._sharding import is_sharded
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -63,23 +66,50 @@ def _convolve(forward: Callable[..., Tensor], conv: Any, *args: Any, **kwargs: A
     return forward(conv, *args, **kwargs)
 
 
-def _suits(x: object, stored: Tensor) -> bool:
-    """Anything unusual or wrong is left to PyTorch's `linear`."""
-    if type(x) is not Tensor or x.dim() == 0 or x.layout != torch.strided or x.is_nested:
+def _sole_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
+    """Anything unusual is left to the layer's own `forward`."""
+    x = args[0] if len(args) == 1 and not kwargs else None
+    return x if type(x) is Tensor and x.layout == torch.strided and not x.is_nested else None
+
+
+def _suits(x: Tensor, stored: Tensor, width: int) -> bool:
+    """So is anything wrong, for which it has the errors."""
+    if x.dim() == 0 or x.shape[-1] != width or x.device != stored.device or is_sharded(stored):
         return False
-    return x.device == stored.device and (x.dtype == stored.dtype or mixed_by_autocast(x, stored))
+    return x.dtype == stored.dtype or mixed_by_autocast(x, stored)
+
+
+def _direct(layer: nn.Module) -> tuple[Any, Any]:
+    """The holder of the weight, and our parametrization if nobody could tell that we bypass it."""
+    holder = holder_of(layer, "weight")
+    return holder, holder.direct() if isinstance(holder, Holder) else None
 
 
 def _linear(forward: Callable[..., Tensor], layer: Any, *args: Any, **kwargs: Any) -> Tensor:
-    """Acts on the input, where that is cheaper than forming the weight and nobody could tell."""
-    holder = holders_of(layer).get("weight") if layer.in_features >= _WIDE else None
-    if holder is not None and len(args) == 1 and not kwargs:
-        step, (x,) = holder.direct(), args
-        if isinstance(step, Chart) and not is_shared(holder):
-            (stored,) = holder.originals()
-            if _suits(x, stored) and step.acts_on(x, stored):
-                return step.linear(x, stored, layer.bias)
+    """Acts on the input, where that is cheaper than forming the weight."""
+    holder, step = _direct(layer)
+    if isinstance(step, Chart) and step.shape[-1] >= _WIDE and not is_shared(holder):
+        x, (stored,) = _sole_input(args, kwargs), holder.originals()
+        if x is not None and _suits(x, stored, step.shape[-1]) and step.acts_on(x, stored):
+            return step.linear(x, stored, layer.bias)
+    elif isinstance(step, RotationAdapter):
+        x, (stored,) = _sole_input(args, kwargs), holder.originals()
+        if x is not None and _suits(x, stored, step.width) and step.acts_on(x, stored):
+            x = step.rotated(x, stored, shared_blocks(holder), True)
+            return linear(x, stored if step.axis == 1 else stored.mT, layer.bias)
     return forward(layer, *args, **kwargs)
+
+
+def _look_up(forward: Callable[..., Tensor], table: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """An adapted Embedding rotates the vectors that it returns, and not its whole table."""
+    (holder, step), ids = _direct(table), _sole_input(args, kwargs)
+    if not isinstance(step, RotationAdapter) or ids is None or is_sharded(holder.original):
+        return forward(table, *args, **kwargs)
+    stored, padding = holder.original, table.padding_idx
+    vectors = step.rotated(embedding(ids, stored, padding), stored, shared_blocks(holder), False)
+    if padding is None:
+        return vectors
+    return torch.where((ids == padding).unsqueeze(-1), vectors.detach(), vectors)
 
 
 def members_for(plain: type[nn.Module]) -> dict[str, Any]:
@@ -88,6 +118,9 @@ def members_for(plain: type[nn.Module]) -> dict[str, Any]:
         return _RECURRENT
     if issubclass(plain, nn.MultiheadAttention):
         return {"forward": _once}
-    if plain.forward is nn.Linear.forward:
+    owner = next(kind for kind in plain.__mro__ if "forward" in vars(kind))
+    if owner is nn.Linear or (owner.__name__ == "Conv1D" and is_conv1d(owner)):
         return {"forward": _linear}
+    if owner is nn.Embedding:
+        return {"forward": _look_up}
     return {"forward": _convolve} if issubclass(plain, CONVOLUTIONS) else {}

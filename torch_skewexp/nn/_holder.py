@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._torch import private
-from ._requests import Requester
+from ._requests import Cacheable, Requester
 from ._sharding import broadcast_among, is_sharded, write_shards
 from ._validation import check_assignment, check_module
 
 
-class Holder(private.Convertible, parametrize.ParametrizationList):
+class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
     """PyTorch's list of the parametrizations of one tensor, for a tensor that one of ours makes.
 
     `fully_shard` shards parameters and leaves buffers alone, so ranks with different seeds would
@@ -107,6 +107,12 @@ class Holders(nn.ModuleDict):
             if not holder.is_tensor:
                 self.leaving[name] = holder
         super().__delitem__(name)
+
+
+def holder_of(module: nn.Module, name: str) -> Any:
+    """The list of this tensor's parametrizations, ours or not, or None."""
+    holders = private.children(module).get("parametrizations")
+    return None if holders is None else private.children(holders).get(name)
 
 
 def holders_of(module: nn.Module) -> dict[str, Holder]:

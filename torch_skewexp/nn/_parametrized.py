@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 from .._torch import private
 from ._checkpoint import screened_load
 from ._forward import members_for
-from ._holder import Holder, Holders
+from ._holder import Holder, Holders, holder_of
 from ._reading import forget, read
 
 Method = Callable[..., Any]
@@ -33,18 +33,13 @@ class _Shared(type):
             super().__delattr__(name)
 
 
-def _holder(module: nn.Module, name: str) -> Any:
-    holders = private.children(module).get("parametrizations")
-    return None if holders is None else private.children(holders).get(name)
-
-
 def _get(method: Method, module: nn.Module, name: str) -> Any:
-    holder = _holder(module, name)
+    holder = holder_of(module, name)
     return method(module, name) if holder is None else read(holder)
 
 
 def _set(method: Method, module: nn.Module, name: str, value: Any) -> None:
-    holder = _holder(module, name)
+    holder = holder_of(module, name)
     if holder is None:
         recurrent = isinstance(module, nn.RNNBase)
         if recurrent and name in vars(module).get(private.WEIGHT_NAMES, ()):

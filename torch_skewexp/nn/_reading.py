@@ -67,6 +67,12 @@ def is_shared(holder: nn.Module) -> bool:
     return cache_for(holder) is not None or private.parametrize_cache() is not None
 
 
+def shared_blocks(holder: nn.Module) -> Tensor | None:
+    """The blocks of an adapter's rotation, if `cached` has them."""
+    cache = cache_for(holder)
+    return None if cache is None else cache.entry(holder).answers[0]
+
+
 def _computed(holder: nn.Module) -> Tensor:
     """The weight, by way of `cached` or of `parametrize.cached()` if one is on."""
     if (ours := cache_for(holder)) is not None:

@@ -39,6 +39,20 @@ class Requester(nn.Module):
         return self.finish([answer(request) for request in self.requests(*originals)], *originals)
 
 
+class Cacheable(nn.Module):
+    """A module whose result `cached` keeps: a layer's weight, or the blocks of a rotation."""
+
+    def computed(self) -> Tensor:
+        raise NotImplementedError
+
+    def direct(self) -> Any:
+        """The Requester that makes the result from `originals`, if it may be asked in advance."""
+        return None
+
+    def originals(self) -> list[Tensor]:
+        return []
+
+
 def answer(request: Request) -> Tensor:
     stored, layout, base = request
     if layout == SLAB:

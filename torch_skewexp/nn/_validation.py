@@ -23,8 +23,8 @@ def check_not_quantized(module: nn.Module, name: str) -> None:
     one_byte = weight is not None and weight.itemsize == 1 and weight.dtype != torch.bool
     if one_byte or any(f"{kind.__module__}.".startswith(_QUANTIZERS) for kind in kinds):
         raise TypeError(
-            f"{type(module).__name__}.{name} is quantized, so it cannot be rotated: use PEFT's "
-            "orthogonal fine-tuning, which rotates the layer's inputs"
+            f"{type(module).__name__}.{name} is quantized, so it cannot be rotated: use PEFT with "
+            "torch_skewexp.peft.ExpOFTConfig, which rotates the layer's inputs"
         )
 
 

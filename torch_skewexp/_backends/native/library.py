@@ -29,6 +29,10 @@ class Plan(ctypes.Structure):
     )
 
 
+class Rows(ctypes.Structure):
+    _fields_ = (("blocks", c_int64), ("rows", c_int64), ("layout", c_int32), ("back", c_int32))
+
+
 Operands = c_int64 * 12
 
 _ARGUMENTS: dict[str, list[Any]] = {
@@ -39,6 +43,7 @@ _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_product": [c_void_p] * 5,
     "skewexp_weight": [c_void_p] * 5,
     "skewexp_weight_adjoint": [c_void_p] * 4,
+    "skewexp_rotate": [c_void_p] * 7,
     "skewexp_flow": [c_void_p] * 6 + [c_int64] * 2,
 }
 

@@ -1,0 +1,94 @@
+// All that a layer needs in one call: from stored triangles to a weight, or to rotated rows.
+#pragma once
+
+#include "cpu/large.h"
+#include "cpu/layouts.h"
+#include "cpu/small.h"
+#include "cpu/target.h"
+
+namespace SKEWEXP_TARGET {
+
+template <class T> void by_method(const Call<T>& call) {
+  const int n = call.plan.n;
+  switch (call.plan.method) {
+    case SKEWEXP_CLOSED:
+      return n == 1   ? run_closed<1>(call)
+             : n == 2 ? run_closed<2>(call)
+             : n == 3 ? run_closed<3>(call)
+                      : run_closed<4>(call);
+    case SKEWEXP_SMALL:
+      return run_small(call);
+    default:
+      return run_large(call);
+  }
+}
+
+// A layer's three stages, or with a cotangent their adjoints, in one call.
+template <class T> void run_weight(const Call<T>& call, const T* base) {
+  const Index n = call.plan.n, area = n * n, count = call.plan.batch * area;
+  const Buffer<T> spare(count);
+  T* const memo = call.factors;
+  T* const factors = memo ? memo + 2 * count : nullptr;
+  const auto stage = [&](const T* A, const T* X, T* Y, int map = 0) {
+    return Call<T>{call.plan, call.pool, A, X, factors, Y, map, call.verdict};
+  };
+  skewexp_operands operands{n, n, n, {area, n, 1}, {area, n, 1}, {area, n, 1}};
+  if (call.X) {
+    operands.A[1] = 1, operands.A[2] = n;
+    run_products(stage(memo + count, call.X, spare.data()), operands);
+    by_method(stage(memo, spare.data(), call.Y, SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK));
+    return run_fold(stage(nullptr, call.Y, call.Y, SKEWEXP_LOWER), true);
+  }
+  T* const A = memo ? memo : call.Y;
+  run_unfold(stage(nullptr, call.A, A, SKEWEXP_LOWER));
+  by_method(stage(A, nullptr, spare.data()));
+  run_products(stage(base, spare.data(), call.Y), operands);
+  if (memo) memcpy(memo + count, base, size_t(count) * sizeof(T));
+}
+
+// A few blocks at a time go through every stage, and so stay in one thread's cache. The backward
+// pass computes them again. call.X is the cotangent.
+template <class T> void run_rotate(const Call<T>& call, const Request::Rows& given) {
+  const skewexp_rows& of = *given.shape;
+  const Index n = call.plan.n, area = n * n, pairs = n * (n - 1) / 2, width = of.blocks * n;
+  const Index chunk = call.plan.method <= SKEWEXP_SMALL ? lanes<T> : 1;
+  const Index operations = chunk * area * (2 * n + of.rows) / lanes<T>;
+  const T *const X = static_cast<const T*>(given.X), *const G = call.X;
+  call.pool.each_item(divide_up(call.plan.batch, chunk), operations, [&](Pool members, Index task) {
+    const Index first = task * chunk;
+    skewexp_plan plan = call.plan;
+    plan.batch = lesser(chunk, plan.batch - first);
+    const Buffer<T> memory(plan.batch * (G ? 3 * area + 3 * n : 2 * area));
+    T *const A = memory.data(), *const Q = A + plan.batch * area;
+    T* const factors = G ? Q + plan.batch * area : nullptr;
+    const auto stage = [&](const T* generator, const T* from, T* to, int map = 0) {
+      return Call<T>{plan, members, generator, from, factors, to, map, call.verdict};
+    };
+    run_unfold(stage(nullptr, call.A + first * pairs, A, of.layout));
+    {
+      const FloatMode mode(FloatMode::current() | FloatMode::flush);
+      by_method(stage(A, nullptr, Q));
+    }
+    const Wide<T> team{members};
+    for (Index i = 0; i < plan.batch; ++i) {
+      const Index at = (first + i) / of.blocks * of.rows * width + (first + i) % of.blocks * n;
+      T* const block = Q + i * area;
+      if (call.Y) {
+        const View<T> turn = bool(of.back) == bool(G) ? plain<T>(block, n) : View<T>{block, 1, n};
+        team.product(call.Y + at, width, plain((G ? G : X) + at, width), turn, {of.rows, n, n},
+                     Part::all);
+      }
+      if (!G) continue;
+      const T *const left = (of.back ? G : X) + at, *const right = (of.back ? X : G) + at;
+      team.product(block, n, {left, 1, width}, plain(right, width), {n, n, of.rows}, Part::all);
+    }
+    if (!G) return;
+    const Buffer<T> pulled(plan.batch * area);
+    by_method(stage(A, Q, pulled.data(), SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK));
+    run_fold(
+        stage(nullptr, pulled.data(), static_cast<T*>(given.gradient) + first * pairs, of.layout),
+        true);
+  });
+}
+
+}  // namespace SKEWEXP_TARGET

@@ -1,0 +1,22 @@
+"""Rows that meet a block-diagonal matrix, whose blocks Q are (..., blocks, n, n).
+
+The rows x have any shape that reshapes to (..., count, blocks * n). With `back`, they meet the
+transposed blocks.
+"""
+
+import math
+
+from torch import Tensor
+
+
+def by_block(x: Tensor, Q: Tensor) -> Tensor:
+    """x as (..., blocks, count, n), in the dtype of Q."""
+    *batch, blocks, n, _ = Q.shape
+    x, count = x if x.dtype == Q.dtype else x.to(Q.dtype), x.numel() // math.prod(Q.shape[:-1])
+    return x.reshape(*batch, count, blocks, n).transpose(-3, -2)
+
+
+def gradient_factors(x: Tensor, G: Tensor, Q: Tensor, back: bool) -> tuple[Tensor, Tensor]:
+    """Their product is the gradient in Q, for the cotangent G."""
+    left, right = (G, x) if back else (x, G)
+    return by_block(left, Q).mT, by_block(right, Q)

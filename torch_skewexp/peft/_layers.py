@@ -1,0 +1,115 @@
+"""PEFT's layers for orthogonal fine-tuning, with our rotation inside."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd.blocks import rotate, turn
+from .._backends import setting
+from .._math.layouts import PACKED_HALF
+from .._math.matrices import working
+from .._torch.precision import full_precision
+from ..nn._reading import cache_for
+from ..nn._requests import Cacheable, Request, answer
+from . import _names
+
+
+class Rotation(_names.RotationModule, Cacheable):
+    """`weight` lists the upper triangle of each block, or of the one that all blocks share."""
+
+    weight: Tensor
+    r: int
+    dropout: float
+    _project_batch: Any
+
+    def packed(self) -> Tensor:
+        if not self.coft:
+            return working(self.weight)
+        with torch.no_grad():
+            self.weight.copy_(self._project_batch(self.weight, eps=self.eps))
+        return working(self.weight.clone())  # the next forward pass writes the weight again
+
+    def computed(self) -> Tensor:
+        return answer(Request(self.packed(), PACKED_HALF))
+
+    def rotated(self, x: Tensor, back: bool) -> Tensor:
+        blocks = self.r
+        if x.shape[-1] != self.in_features:
+            raise ValueError(
+                f"the input has {x.shape[-1]} features, and must have {self.in_features}"
+            )
+        dropped = int(self.dropout * blocks) if self.training and blocks > 1 else 0
+        if not dropped and (cache := cache_for(self)) is not None:
+            return turn(x, cache.weight(self), back, setting.name)
+        packed = self.packed()
+        if dropped:  # a zero generator is the identity
+            packed = packed * (torch.randperm(blocks, device=packed.device) >= dropped)[:, None]
+        return rotate(x, packed, PACKED_HALF, back, setting.name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.rotated(x, False)
+
+    def rotate(self, x: Tensor) -> Tensor:
+        """From the left, as a convolution does to its weight."""
+        return self.rotated(x.mT, True).mT
+
+    def _cayley_batch(self, packed: Tensor, *_: object) -> Tensor:
+        """The blocks, for PEFT's merging."""
+        return answer(Request(working(packed), PACKED_HALF))
+
+
+class _Exact:
+    """What each kind of layer adds to PEFT's."""
+
+    def update_layer(self: Any, adapter_name: str, r: int, config: Any, **options: Any) -> None:
+        super().update_layer(adapter_name, r, config, **options)  # type: ignore[misc]
+        self.cast_input_dtype_enabled = False  # or a float32 copy of the input would be saved
+        rotations = self.oft_R if adapter_name in self.oft_R else self.oft_embedding_R
+        rotations[adapter_name].__class__ = Rotation
+        rotations[adapter_name].dropout = config.module_dropout
+
+    def merge(self: Any, safe_merge: bool = False, adapter_names: Any = None) -> None:
+        _exactly(next(self.parameters()), super().merge, safe_merge, adapter_names)  # type: ignore[misc]
+
+    def unmerge(self: Any) -> None:
+        _exactly(next(self.parameters()), super().unmerge)  # type: ignore[misc]
+
+
+@full_precision
+def _exactly(_: Tensor, method: Any, *args: Any) -> None:
+    """TF32 or autocast would spoil the merged weight for good. The tensor tells the device."""
+    method(*args)
+
+
+class Linear(_Exact, _names.Linear):
+    pass
+
+
+class Conv2d(_Exact, _names.Conv2d):
+    def update_layer(self, *args: Any, **kwargs: Any) -> None:
+        super().update_layer(*args, **kwargs)
+        self.cast_input_dtype_enabled = True  # here the cast is to the weight's dtype
+
+
+class Embedding(_Exact, _names.Embedding):
+    pass
+
+
+class Conv1D(Linear):
+    """For the Conv1D of transformers, whose weight is that of a Linear transposed."""
+
+    def get_base_weight(self) -> Tensor:
+        return super().get_base_weight().mT
+
+    def set_base_weight(self, weight: Tensor) -> None:
+        super().set_base_weight(weight.mT.contiguous())
+
+    def merge(self, safe_merge: bool = False, adapter_names: Any = None) -> None:
+        super().merge(True, adapter_names)  # the other way bypasses the two methods above
+
+    def supports_lora_conversion(self, adapter_name: str = "default") -> bool:
+        return False
+
+
+EXACT = {_names.Linear: Linear, _names.Conv2d: Conv2d, _names.Embedding: Embedding}
