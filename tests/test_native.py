@@ -149,5 +149,6 @@ def test_the_report_and_forcing_an_instruction_set(tmp_path, monkeypatch):
 
 
 def test_import_leaves_the_slow_modules_alone(tmp_path):
-    script = "import sys, torch_skewexp; print({'torch._dynamo', 'sympy'} & set(sys.modules))"
-    assert python(tmp_path, "-c", script).stdout == "set()\n"
+    script = "import sys, torch_skewexp; print(set(sys.argv) & set(sys.modules))"
+    slow = "torch._dynamo", "sympy", "peft", "transformers", "bitsandbytes"
+    assert python(tmp_path, "-c", script, *slow).stdout == "set()\n"

@@ -96,8 +96,11 @@ class Embedding(_Exact, _names.Embedding):
     pass
 
 
-class Conv1D(Linear):
-    """For the Conv1D of transformers, whose weight is that of a Linear transposed."""
+class TransposedLinear(Linear):
+    """For the Conv1D of transformers, whose weight is that of a Linear transposed.
+
+    PEFT's "all-linear" knows an adapted layer by the word Linear in the name of its class.
+    """
 
     def get_base_weight(self) -> Tensor:
         return super().get_base_weight().mT

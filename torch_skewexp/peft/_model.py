@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..nn._rotation import is_conv1d
 from . import _names
 from ._config import ExpOFTConfig, PeftType
-from ._layers import EXACT, Conv1D
+from ._layers import EXACT, TransposedLinear
 
 FORMAT = 1
 # Resuming a Trainer reads the tensors and not the configuration. PEFT's own OFT refuses any file
@@ -21,13 +21,15 @@ class ExpOFTModel(_names.OFTModel):
     @staticmethod
     def _create_new_module(config: Any, name: str, target: Any, **options: Any) -> nn.Module:
         base = target.get_base_layer() if isinstance(target, _names.BaseTunerLayer) else target
-        kind: Any = Conv1D if is_conv1d(type(base)) else EXACT.get(_names.layer_class(base))
+        kind: Any = (
+            TransposedLinear if is_conv1d(type(base)) else EXACT.get(_names.layer_class(base))
+        )
         if kind is None:
             raise TypeError(
                 f"ExpOFTConfig cannot adapt {type(base).__name__}: target only Linear, Conv2d, "
                 "Embedding and Conv1D layers"
             )
-        options["fan_in_fan_out"] = kind is Conv1D
+        options["fan_in_fan_out"] = kind is TransposedLinear
         return kind(target, name, config=config, **options)
 
     @classmethod
