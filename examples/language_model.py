@@ -39,7 +39,7 @@ def passages() -> tuple[Tensor, Tensor]:
     tokens = tokenizer("\n".join(dict.fromkeys(paragraphs)), verbose=False).input_ids
     rows = torch.tensor(tokens).unfold(0, LENGTH, LENGTH)
     rows = rows[torch.randperm(len(rows))]
-    return rows[32:], rows[:32]
+    return rows[16:], rows[:16]
 
 
 @torch.no_grad()
@@ -92,7 +92,7 @@ def plot(rates: list[float], results: dict[str, list[tuple[float, float]]], star
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=30)
+    parser.add_argument("--steps", type=int, default=20)
     parser.add_argument("--rates", type=float, nargs="+", default=[3e-4, 1e-3, 3e-3, 1e-2, 3e-2])
     arguments = parser.parse_args()
 

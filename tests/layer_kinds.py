@@ -11,10 +11,27 @@ def both_weights(rnn):
     return se.orthogonal(se.orthogonal(rnn, "weight_hh_l0"), "weight_ih_l0")
 
 
-def pretrained():
-    layer = nn.Linear(7, 3)
+def adapted(layer):
     nn.init.orthogonal_(layer.weight)
-    return layer
+    return se.rotation_adapter(layer, 4)
+
+
+def adapted_embedding():
+    """Tests expect a bias to train on after merging, which a hook adds."""
+    table = adapted(nn.Embedding(9, 7))
+    table.bias = nn.Parameter(torch.zeros(7))
+    table.register_forward_hook(add_bias)
+    return table
+
+
+def add_bias(table, ids, vectors):
+    return vectors + table.bias
+
+
+def adapted_conv1d():
+    from transformers.pytorch_utils import Conv1D
+
+    return adapted(Conv1D(6, 7))
 
 
 def attention():
@@ -40,14 +57,16 @@ KINDS = {
     "rnn": (lambda: both_weights(nn.RNN(3, 5)), (4, 2, 3)),
     "lstm": (lambda: both_weights(nn.LSTM(2, 5)), (4, 2, 2)),
     "gru": (lambda: both_weights(nn.GRU(3, 4)), (4, 2, 3)),
-    "adapter": (lambda: se.rotation_adapter(pretrained(), 4), (5, 7)),
+    "adapter": (lambda: adapted(nn.Linear(7, 3)), (5, 7)),
     "packed": (attention, (3, 2, 4)),
     "blocks": (lambda: se.orthogonal(nn.Linear(5, 4), blocks=2), (5, 5)),
     "transposed": (lambda: se.orthogonal_conv(nn.ConvTranspose2d(3, 2, 3, 2)), (2, 3, 3, 3)),
     "dilated": (lambda: circular(3, 2, 3, 2, 2, 2), (2, 3, 4, 4)),
+    "adapter_conv1d": (adapted_conv1d, (5, 7)),
+    "adapter_embedding": (adapted_embedding, (2, 5)),
 }
 OPERATORS = ("operator", "strided", "transposed", "dilated")
-WITH_A_BASE = [kind for kind in KINDS if kind not in ("no_base", "adapter")]
+WITH_A_BASE = [kind for kind in KINDS if kind != "no_base" and "adapter" not in kind]
 
 # PyTorch computes these and owns their format. We hold their state.
 PASSED_ON = {
@@ -85,6 +104,7 @@ def output(layer, kind):
         return torch.arange(torch.Size(shape).numel()).square().sin().view(shape).to(like)
 
     inputs = [fixed(*shape)] if shape else [fixed(4, 5), fixed(4, 2)]
+    inputs = [(8 * inputs[0].abs()).long()] if kind == "adapter_embedding" else inputs
     result = layer(*inputs * (3 if kind == "packed" else 1))
     return result[0] if isinstance(result, tuple) else result
 

@@ -67,15 +67,16 @@ def saved_by(call):
     saved = []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
         call()
-    return {tensor.untyped_storage().data_ptr() for tensor in saved}
+    return {x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved}
 
 
 @pytest.mark.parametrize("kind", [torch.float32, torch.bfloat16], ids=str)
 def test_only_the_input_and_the_parameters_are_saved(kind):
     layer = se.rotation_adapter(nn.Linear(64, 200, dtype=kind), dtype=torch.float32)
     x = torch.randn(500, 64, dtype=kind, requires_grad=True)
-    expected = x, layer.get_parameter(GENERATOR), layer.parametrizations.weight.original
-    assert saved_by(lambda: layer(x)) == {tensor.data_ptr() for tensor in expected}
+    saved = saved_by(lambda: layer(x))
+    del saved[x.data_ptr()], saved[layer.parametrizations.weight.original.data_ptr()]
+    assert list(saved.values()) == [layer.get_parameter(GENERATOR).nbytes]
     assert layer(x).dtype == kind
 
 

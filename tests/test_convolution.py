@@ -200,7 +200,8 @@ def test_an_adapter_is_saved_without_the_frozen_weight_and_merged():
     assert trained.keys() == {"bias", "parametrizations.weight.0.generator"}
     fresh.load_state_dict(trained, strict=False)
     parametrize.remove_parametrizations(fresh, "weight")
-    assert torch.equal(fresh(x), layer(x))
+    assert torch.equal(fresh.weight, layer.weight)
+    close(fresh(x), layer(x), 1e-6)  # one rotates the weight, and the other its input
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])

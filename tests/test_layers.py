@@ -49,7 +49,7 @@ def test_copying_averaging_moving_and_merging(default_device, kind):
         before = getattr(layer, name)
         parametrize.remove_parametrizations(layer, name)
         assert torch.equal(getattr(layer, name), before) and getattr(layer, name).is_contiguous()
-    assert type(layer).__module__.startswith("torch.nn.modules")
+    assert type(layer).__module__.startswith(("torch.nn.modules", "transformers"))
     assert all("parametrizations" not in key for key in layer.state_dict())
 
 
@@ -251,7 +251,7 @@ def integers():
         (lambda: nn.Conv1d(2, 2, 3, 1, 1, padding_mode="reflect"), se.orthogonal_conv, "circular"),
         (lambda: nn.Conv2d(2, 4, 1, 2), se.orthogonal_conv, "skips pixels"),
         (lambda: nn.Conv1d(2, 3, 3, 2, 2, 2), se.orthogonal_conv, "factor in common"),
-        (lambda: nn.Embedding(4, 4), se.rotation_adapter, "Linear"),
+        (lambda: nn.GRU(4, 4), se.rotation_adapter, "Linear"),
         (lambda: nn.Linear(4, 4), lambda m: se.rotation_adapter(m, 0), "block_size"),
         (lambda: nn.Conv2d(4, 4, 3, groups=4), se.rotation_adapter, "nothing to rotate"),
     ],
@@ -269,3 +269,13 @@ def test_a_refusal_leaves_the_module_as_it_was(make, call, words):
 def test_a_lazy_module_is_refused():
     with pytest.raises(ValueError, match="forward pass first"):
         se.orthogonal(nn.LazyLinear(3))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_generators_may_be_stepped_before_the_backward_pass(kind):
+    layer = moved(build(kind))
+    trained = [p for p in layer.parametrizations.parameters() if p.requires_grad]
+    first, second = (output(layer, kind).sin().real.sum() for _ in range(2))
+    expected = torch.autograd.grad(first, trained)
+    moved(layer)
+    close(torch.autograd.grad(second, trained), expected, 0)

@@ -29,15 +29,15 @@ def test_merging_leaves_a_plain_model_that_trains(kind, mode):
     before, expected, model = weights(layer), output(layer, kind), nn.Sequential(layer)
     with MODES[mode]():
         assert se.merge(model) is model
-    assert type(layer).__module__.startswith("torch.nn.modules")
+    assert type(layer).__module__.startswith(("torch.nn.modules", "transformers"))
     assert not any("parametrizations" in key for key in model.state_dict())
     for name, W in before.items():
         plain = getattr(layer, name)
-        assert type(plain) is nn.Parameter and plain.requires_grad == (kind != "adapter")
+        assert type(plain) is nn.Parameter and plain.requires_grad == ("adapter" not in kind)
         assert torch.equal(plain, W) and plain.is_contiguous()
     close(output(layer, kind), expected, 1e-6)
     train(layer, kind, 2)
-    assert kind == "adapter" or not any(map(torch.equal, weights(layer).values(), before.values()))
+    assert "adapter" in kind or not any(map(torch.equal, weights(layer).values(), before.values()))
     close(output(copy.deepcopy(layer), kind), output(layer, kind), 0)
 
 

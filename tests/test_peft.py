@@ -257,7 +257,7 @@ def test_bfloat16():
     layer = model.model.model.layers[0].mlp.up_proj
     x = torch.randn(3, 16).bfloat16().requires_grad_()
     kept = x, layer.base_layer.weight, *generators(layer)
-    assert saved_by(lambda: layer(x)) == {tensor.data_ptr() for tensor in kept}
+    assert saved_by(lambda: layer(x)).keys() == {tensor.data_ptr() for tensor in kept}
     close(logits(model.merge_and_unload()).float(), logits(single), 0.15)
 
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from layer_kinds import KINDS, build, layer_defect, train, weights
+from layer_kinds import KINDS, WITH_A_BASE, build, layer_defect, train, weights
 from oracles import close, defect, with_angles
 from torch import nn
 
@@ -22,7 +22,7 @@ def test_rebase_keeps_the_weight_and_zeroes_the_generator(default_device, kind):
     layer = build(kind)
     train(layer, kind, 5)
     before = weights(layer)
-    assert is_at_base(layer) == (kind in ("no_base", "adapter"))  # which have no base to move
+    assert is_at_base(layer) == (kind not in WITH_A_BASE)  # which have no base to move
     se.rebase(nn.Sequential(layer))
     close(weights(layer), before, 5e-6)
     assert is_at_base(layer)

@@ -8,7 +8,7 @@ import warnings
 
 import pytest
 import torch
-from layer_kinds import EVERY, build, layer_defect, moved, output, train, weights
+from layer_kinds import EVERY, WITH_A_BASE, build, layer_defect, moved, output, train, weights
 from oracles import close
 from torch.nn.utils import parametrize
 from torch.optim.swa_utils import AveragedModel
@@ -18,7 +18,7 @@ import torch_skewexp as se
 
 def trained(layer, kind):
     optimizer = torch.optim.AdamW(layer.parameters(), lr=0.05, weight_decay=0)
-    if kind not in ("no_base", "adapter", "cayley", "householder"):
+    if kind in WITH_A_BASE:
         se.auto_rebase(layer, optimizer, margin=3)
     train(layer, kind, 2, optimizer)
     return layer

@@ -70,7 +70,7 @@ def is_shared(holder: nn.Module) -> bool:
 def shared_blocks(holder: nn.Module) -> Tensor | None:
     """The blocks of an adapter's rotation, if `cached` has them."""
     cache = cache_for(holder)
-    return None if cache is None else cache.entry(holder).answers[0]
+    return None if cache is None else next(iter(cache.entry(holder).answers), None)
 
 
 def _computed(holder: nn.Module) -> Tensor:

@@ -78,7 +78,10 @@ class RotationAdapter(private.Convertible, Requester):
         missing = self.blocks * self.size - self.width
         rows = pad(x, (0, missing)) if missing else x
         if Q is None:
-            rows = rotate(rows, self.packed(weight), PACKED, back, setting.name)
+            packed = self.packed(weight)
+            if torch.is_grad_enabled():  # an optimizer may step before the backward pass runs
+                packed = packed.clone()
+            rows = rotate(rows, packed, PACKED, back, setting.name)
         else:
             rows = turn(rows, Q, back, setting.name)
         return rows[..., : self.width] if missing else rows
