@@ -35,6 +35,7 @@ class Rule:
 
     results: ClassVar[int] = 1
     on_columns: ClassVar[bool] = False
+    strided: ClassVar[bool] = False  # whether the kernel takes any strides, and needs no copies
     kernel: ClassVar[Callable[..., Any]]
     fake: ClassVar[Callable[..., Any]]
     vjp: ClassVar[Callable[..., Gradients]]
@@ -65,7 +66,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     unused = (None,) * (len(parameters) + 1 - count)  # autograd ignores a None too many
     single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
     alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
-    eager = getattr(rule, "eager", kernel)
+    eager, ready = getattr(rule, "eager", kernel), list if rule.strided else dense
 
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
         if cotangent is None:
@@ -77,7 +78,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
 
     def bare_forward(ctx: Any, *args: Any) -> Tensor:
         tensors, ctx.options = args[:count], args[count:]
-        results = eager(*dense(tensors), *ctx.options)
+        results = eager(*ready(tensors), *ctx.options)
         results = (results,) if single else results
         ctx.save_for_backward(*keep(tensors, results))
         return results[0]
@@ -139,7 +140,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
                 for tensor in tensors:
                     if tensor.requires_grad:
                         return bare(*args)
-            return alone(*dense(tensors), *args[count:])
+            return alone(*ready(tensors), *args[count:])
         results = registered(*args)
         return results if single else results[0]
 

@@ -12,7 +12,7 @@ from .operator import Gradients, Rule, operator, total
 class Product(Rule):
     """A @ B that autocast and TF32 leave alone, in compiled code too."""
 
-    on_columns = True
+    on_columns = strided = True
 
     @staticmethod
     @full_precision
