@@ -213,7 +213,7 @@ def test_merging_keeps_the_singular_values_at_large_generators():
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_gradient_checkpointing_cached_and_compile(reentrant, exponentials):
+def test_gradient_checkpointing_and_cached(reentrant, exponentials):
     model = tuned(llama().double()).train()
     expected = gradients(model)
     exponentials.clear()
@@ -222,13 +222,19 @@ def test_gradient_checkpointing_cached_and_compile(reentrant, exponentials):
     assert len(exponentials) == len(expected)
     with se.cached(model):
         close(gradients(model), expected, 1e-6)
-    if reentrant:
-        compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
-        close(list(gradients(compiled).values()), list(expected.values()), 1e-6)
     model.gradient_checkpointing_enable({"use_reentrant": reentrant})
     model.enable_input_require_grads()
     with se.cached(model):
         close(gradients(model), expected, 1e-6)
+
+
+def test_compiled_with_no_graph_break():
+    torch.compiler.reset()
+    model = tuned(Mixed().double(), target_modules=KINDS, oft_block_size=4)
+    inner = model.get_base_model()  # PyTorch 2.6 cannot trace PEFT's own wrapper
+    compiled = torch.compile(inner, fullgraph=True, backend="aot_eager")
+    losses = (f(TOKENS).sin().sum() for f in (compiled, model))
+    close(*(torch.autograd.grad(loss, generators(model)) for loss in losses), 1e-12)
 
 
 def test_trainer_resumes(tmp_path):
