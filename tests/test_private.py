@@ -33,7 +33,7 @@ def test_every_observer_is_noticed():
     assert seen[2:] == [False] * 8
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")  # once its library is gone, older releases fail to compile
 def cube():
     """An operator whose kernel no transform can see into."""
 

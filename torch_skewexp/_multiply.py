@@ -34,11 +34,11 @@ def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
 
 def _broadcast_multiply(A: Tensor, X: Tensor, t: float | Tensor | None, check: bool) -> Tensor:
     """Times and batches that share an A become more columns for it."""
-    each = times(1 if t is None else t, A)
+    each = A.new_empty((1, 1)) if t is None else times(t, A)
     nesting = Nesting(A, each, X)
     count, rest = nesting.sizes
     if not private.surely(count == 1) and not _takes_series(A, count, count * rest * X.shape[-1]):
-        Q = expm(A, t=t, check=check)
+        Q = expm(A, t=each[..., 0, 0], check=check)
         if X.dim() > 2:
             return product(Q, X)
         return product(Q.flatten(0, -2), X).view(*Q.shape[:-1], X.shape[-1])
