@@ -1,14 +1,7 @@
 """The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
 
 from ._backends import use_backend
-from ._exponential import (
-    conjugate_distance,
-    dexp,
-    dexp_adjoint,
-    dexp_inv,
-    expm,
-    skew,
-)
+from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
 from ._logarithm import logm, unwrap
 from ._multiply import expm_multiply
 from ._schur import schur

@@ -16,7 +16,7 @@ from .._backends import choose
 from .._backends.base import Backend
 from .._math.factors import angles_of, no_factors
 from .._math.matrices import power_of_two
-from .._math.planes import turn_rows
+from .._math.planes import turn_less_one, turn_rows
 
 MIN_N = 33  # below, whole exponentials run in SIMD lanes or in one GPU kernel
 # The norm that one step of the series may cover. Its terms then grow to 17 times their sum.
@@ -122,9 +122,8 @@ def _walk(
 
 def _in_planes(kernels: Backend, factors: Tensor, X: Tensor, t: Tensor) -> Tensor:
     W, half = factors[..., :-1, :], angles_of(factors).unsqueeze(-1) / 2 * t
-    sine, Z = half.sin(), kernels.multiply(W, X)
-    c, s = -2 * sine * sine, 2 * sine * half.cos()  # of exp - I, which keeps a tiny t A
-    return kernels.multiply(W.mH, turn_rows(Z, c, s)).add_(X)
+    Z = turn_rows(kernels.multiply(W, X), *turn_less_one(half))
+    return kernels.multiply(W.mH, Z).add_(X)
 
 
 def act(backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
@@ -179,11 +178,12 @@ def pull(
 
     The factors are those that `act` returned, and may have no rows.
     """
-    kernels, times = choose(backend, A), _by_column(t, X)
-    (g, g_scale), (x, x_scale) = _scaled(G), _scaled(X)
-    if factors.shape[-2] == 0:
-        if not in_A:
-            return None, act(backend, A, G, -t, False)[0]
+    unfactored = factors.shape[-2] == 0
+    if unfactored and not in_A:
+        return None, act(backend, A, G, -t, False)[0]
+    kernels, times, (g, g_scale) = choose(backend, A), _by_column(t, X), _scaled(G)
+    if unfactored:
+        x, x_scale = _scaled(X)
         both = torch.cat([g, x], -1), torch.cat([-times, times], -1)
         if found := _walk(kernels, A, *both, _affordable(A, X, t, True), True):
             dA = _integral(kernels, found[1], times * (g_scale * x_scale))

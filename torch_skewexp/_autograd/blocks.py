@@ -10,15 +10,12 @@ from torch import Tensor
 from .._backends import choose
 from .._math.blocks import by_block, gradient_factors
 from .._math.layouts import dense_shape
+from .._math.matrices import cast
 from .exponential import derivative, exp, factor
 from .fusion import Fusion, fused
 from .layouts import fold, unfold
 from .operator import Gradients, dense
 from .product import product
-
-
-def _like(x: Tensor, other: Tensor) -> Tensor:
-    return x if x.dtype == other.dtype else x.to(other.dtype)
 
 
 class Turn(Fusion):
@@ -31,7 +28,7 @@ class Turn(Fusion):
 
     @staticmethod
     def alone(x: Tensor, Q: Tensor, back: bool, backend: str) -> Tensor:
-        return _like(choose(backend, Q).turn(x, Q, back), x)
+        return cast(choose(backend, Q).turn(x, Q, back), x.dtype)
 
     @staticmethod
     def forward(x: Tensor, Q: Tensor, back: bool, backend: str) -> tuple[Tensor, ...]:
@@ -68,9 +65,8 @@ class Rotate(Fusion):
     @staticmethod
     def alone(x: Tensor, packed: Tensor, layout: int, back: bool, backend: str) -> Tensor:
         kernels = choose(backend, packed, dense_shape(packed, layout)[-1])
-        return _like(
-            kernels.rotate(_like(x, packed).contiguous(), packed.contiguous(), layout, back), x
-        )
+        rows = cast(x, packed.dtype).contiguous()
+        return cast(kernels.rotate(rows, packed.contiguous(), layout, back), x.dtype)
 
     @staticmethod
     def forward(
@@ -91,9 +87,9 @@ class Rotate(Fusion):
         if not needed[1]:
             return Rotate.alone(G, packed, layout, not back, backend), None
         kernels = choose(backend, packed, dense_shape(packed, layout)[-1])
-        rows, packed, G = dense([_like(x, packed), packed, _like(G, packed)])
+        rows, packed, G = dense([cast(x, packed.dtype), packed, cast(G, packed.dtype)])
         dx, gradient = kernels.rotate_adjoint(rows, packed, G, layout, back, needed[0])
-        return None if dx is None else _like(dx, x), gradient
+        return None if dx is None else cast(dx, x.dtype), gradient
 
     @staticmethod
     def vjp(

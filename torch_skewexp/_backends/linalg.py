@@ -16,7 +16,7 @@ from .._math.factors import (
     factor_shape,
 )
 from .._math.matrices import eye_like, power_of_two, require_skew, skew
-from .._math.planes import sinc, synthesize, turn
+from .._math.planes import sinc, synthesize, turn, turn_less_one
 from .._torch.precision import full_precision
 from .base import Backend
 
@@ -109,10 +109,7 @@ class Linalg(Backend):
 
     @full_precision
     def compose(self, factors: Tensor) -> Tensor:
-        half = angles_of(factors) / 2
-        sine = half.sin()
-        # exp(A) - I, with cos - 1 as a squared sine: a tiny A is then not rounded away.
-        Q = synthesize(factors[..., :-1, :], -2 * sine * sine, 2 * sine * half.cos())
+        Q = synthesize(factors[..., :-1, :], *turn_less_one(angles_of(factors) / 2))
         Q.diagonal(dim1=-2, dim2=-1).add_(1)
         return Q
 

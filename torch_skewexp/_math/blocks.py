@@ -8,12 +8,14 @@ import math
 
 from torch import Tensor
 
+from .matrices import cast
+
 
 def by_block(x: Tensor, Q: Tensor) -> Tensor:
     """x as (..., blocks, count, n), in the dtype of Q."""
     *batch, blocks, n, _ = Q.shape
-    x, count = x if x.dtype == Q.dtype else x.to(Q.dtype), x.numel() // math.prod(Q.shape[:-1])
-    return x.reshape(*batch, count, blocks, n).transpose(-3, -2)
+    count = x.numel() // math.prod(Q.shape[:-1])
+    return cast(x, Q.dtype).reshape(*batch, count, blocks, n).transpose(-3, -2)
 
 
 def gradient_factors(x: Tensor, G: Tensor, Q: Tensor, back: bool) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,11 @@ def working(X: Tensor) -> Tensor:
     return X.float() if X.dtype in HALF else X
 
 
+def cast(X: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `X.to(dtype)`, whose call costs a small layer time even when it changes nothing."""
+    return X if X.dtype == dtype else X.to(dtype)
+
+
 def skew(X: Tensor) -> Tensor:
     half = X * 0.5  # halving first cannot overflow
     return half - half.mH

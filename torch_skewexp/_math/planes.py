@@ -14,6 +14,12 @@ def turn(x: Tensor, y: Tensor, c: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
     return c * x - s * y, s * x + c * y
 
 
+def turn_less_one(half: Tensor) -> tuple[Tensor, Tensor]:
+    """cos - 1 and sin of twice these angles. As a squared sine, a tiny one is not rounded away."""
+    sine = half.sin()
+    return -2 * sine * sine, 2 * sine * half.cos()
+
+
 def turn_rows(Z: Tensor, c: Tensor, s: Tensor) -> Tensor:
     """Multiplies by c + is the rows of Z, which are laid out as those of the factors."""
     if Z.is_complex():

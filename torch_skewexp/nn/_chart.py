@@ -17,7 +17,7 @@ from .._backends import setting
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
 from .._math.layouts import LOWER
-from .._math.matrices import eye_like, working
+from .._math.matrices import cast, eye_like, working
 from .._torch import private
 from ._guard import Guard
 from ._reflections import reflect, reflections_of
@@ -98,13 +98,12 @@ class Chart(private.Convertible, Requester):
         return X.mT if self.wide else X
 
     def restored(self, Q: Tensor, dtype: torch.dtype) -> Tensor:
-        Q = Q.mT if self.wide else Q
-        Q = (Q if Q.dtype == dtype else Q.to(dtype)).contiguous()
+        Q = cast(Q.mT if self.wide else Q, dtype).contiguous()
         return Q if Q.shape == self.shape else Q.view(self.shape)
 
     def base_in(self, dtype: torch.dtype) -> list[Tensor]:
         base = self.guard.usable(self.base_buffers(), self.shape)
-        return [tensor if tensor.dtype == dtype else tensor.to(dtype) for tensor in base]
+        return [cast(tensor, dtype) for tensor in base]
 
     def requests(self, X: Tensor) -> list[Request]:
         X = self.tall(whole(X))
@@ -131,14 +130,14 @@ class Chart(private.Convertible, Requester):
 
     def acts_on(self, x: Tensor, X: Tensor) -> bool:
         """Whether it is cheaper to turn the rows of x than to form the weight."""
-        if not (self.square and len(self.matrices) == 2 and x.shape[-1] == self.shape[-1]):
+        if not (self.square and len(self.matrices) == 2):
             return False
         rows = math.prod(x.shape[:-1])
         return private.surely(rows > 0) and private.surely(saving(X, 1, rows) > 0)
 
     def linear(self, x: Tensor, X: Tensor, bias: Tensor | None) -> Tensor:
         """As `linear` with the weight. The last product is PyTorch's, and so follows autocast."""
-        A = unfold(self.tall(whole(X)), LOWER, False, setting.name)
+        A = unfold(self.tall(X), LOWER, False, setting.name)
         columns = x.reshape(-1, x.shape[-1]).mT.to(A.dtype)
         turned = action(A, columns, A.new_ones(1, dtype=A.real.dtype), setting.name)
         turned = turned.mT.to(X.dtype).reshape(x.shape)

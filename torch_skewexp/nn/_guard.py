@@ -84,9 +84,7 @@ def _marks(buffers: list[Tensor]) -> tuple[list[int], list[int | None]]:
 
 
 def _visible(buffers: list[Tensor]) -> bool:
-    if torch.compiler.is_dynamo_compiling():
-        return False
-    return private.unobserved(buffers) and not capturing(buffers[0])
+    return not private.watched(buffers) and not capturing(buffers[0])
 
 
 class Guard:

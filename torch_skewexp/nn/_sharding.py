@@ -8,11 +8,7 @@ from torch import Tensor
 
 def is_sharded(tensor: object) -> bool:
     """Whether this is a DTensor, whose class is slow to import."""
-    return (
-        type(tensor) is not torch.nn.Parameter
-        and isinstance(tensor, Tensor)
-        and hasattr(tensor, "device_mesh")
-    )
+    return isinstance(tensor, Tensor) and hasattr(tensor, "device_mesh")
 
 
 def whole(tensor: Any) -> Tensor:

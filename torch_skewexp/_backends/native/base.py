@@ -56,6 +56,11 @@ class State(Enum):
         return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + int(self is State.ADAPTIVE)
 
 
+def alone_task(n: int) -> Task:
+    """The task of an exponential that no derivative will follow."""
+    return Task.CLOSED if n <= CLOSED_MAX_N else Task.ALONE
+
+
 def native_state_shape(A: Tensor) -> tuple[int, ...]:
     *batch, n, _ = A.shape
     return (*batch, State.saved_at(n).rows(n), n)
@@ -89,8 +94,7 @@ class Native(Backend):
 
     def exp_alone(self, A: Tensor, check: bool) -> Tensor:
         Q = torch.empty_like(A)
-        task = Task.CLOSED if A.shape[-1] <= CLOSED_MAX_N else Task.ALONE
-        self.exponentiate(task, A, Q.data_ptr(), None, check)
+        self.exponentiate(alone_task(A.shape[-1]), A, Q.data_ptr(), None, check)
         return Q
 
     def exponentiate(

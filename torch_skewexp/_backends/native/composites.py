@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.matrices import not_skew
 from . import library
-from .base import CLOSED_MAX_N, Native, State, Task
+from .base import Native, State, Task, alone_task
 
 TIMES_MAX_N = 32  # up to here the times of one matrix go in lanes
 
@@ -48,12 +48,6 @@ class Composites(Native):
     run: Callable[..., int]
     eager_state: Callable[..., State]
 
-    def writer(self, shape: torch.Size, itemsize: int, keep: bool) -> Task:
-        """The task of an exponential, which with `keep` has a derivative to follow."""
-        if keep:
-            return self.eager_state(shape, itemsize, torch.get_num_threads()).writer
-        return Task.CLOSED if shape[-1] <= CLOSED_MAX_N else Task.ALONE
-
     def unfold(self, stored: Tensor, layout: int, check: bool) -> Tensor:
         A = stored.new_empty(dense_shape(stored, layout))
         pointers = stored.data_ptr(), A.data_ptr()
@@ -82,7 +76,7 @@ class Composites(Native):
             kind = self.eager_state(X.shape, X.itemsize, torch.get_num_threads())
             task, memo = kind.writer, X.new_empty(X.numel() // n * (2 * n + kind.rows(n)))
         else:
-            task = Task.CLOSED if n <= CLOSED_MAX_N else Task.ALONE
+            task = alone_task(n)
         pointers = X.data_ptr(), base.data_ptr(), None if memo is None else memo.data_ptr()
         self.run(self.c.skewexp_weight, task, X, *pointers, W.data_ptr())
         return W, memo
@@ -122,7 +116,10 @@ class Composites(Native):
         shape = torch.Size(dense_shape(packed, layout))
         rows = library.Rows(shape[-3], x.numel() // shape[:-1].numel(), layout, back)
         given = ctypes.byref(rows), packed.data_ptr(), x.data_ptr(), G
-        task = self.writer(shape, x.itemsize, G is not None)
+        if G is None:
+            task = alone_task(shape[-1])
+        else:
+            task = self.eager_state(shape, x.itemsize, torch.get_num_threads()).writer
         self.run(self.c.skewexp_rotate, task, x, *given, *results, shape=shape)
 
     def flow(self, factors: Tensor, t: Tensor) -> Tensor:
