@@ -218,6 +218,8 @@ def rotation(A):
 def test_symbolic_trace():
     with pytest.raises(TypeError, match=r"torch\.fx\.wrap"):
         torch.fx.symbolic_trace(lambda A: se.expm(A))
+    with pytest.raises(TypeError, match=r"torch\.fx\.wrap"):
+        torch.fx.symbolic_trace(lambda X: se.expm_multiply(torch.zeros(3, 3), X))
     A, model, x = uniform(5), network(), torch.randn(3, 2, 6, dtype=torch.float64)
     close(torch.fx.symbolic_trace(lambda A: rotation(A))(A), daleckii_krein(A), 1e-14)
     close(outcome(torch.fx.symbolic_trace(model), x), outcome(model, x), 0)

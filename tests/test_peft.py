@@ -182,6 +182,16 @@ def test_the_methods_of_transformers_itself(tmp_path):
     close(logits(model), logits(llama()), 0)
 
 
+def test_mixed_models_and_hot_swapping_refuse_it(tmp_path):
+    from peft.utils.hotswap import hotswap_adapter
+
+    with pytest.raises(ValueError, match="not compatible"):
+        get_peft_model(llama(), config(), mixed=True)
+    (model := tuned(llama())).save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="Hotswapping only supports"):
+        hotswap_adapter(model, tmp_path, "default")
+
+
 def test_several_adapters(tmp_path):
     model = tuned(gpt2())
     first = logits(model)

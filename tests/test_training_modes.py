@@ -110,6 +110,8 @@ def test_deterministic_algorithms(case, monkeypatch):
 
 def work(batch):
     layer = se.orthogonal(nn.Linear(40, 8))
+    A, t = 0.03 * uniform(448), torch.linspace(0, 1, 9, dtype=torch.float64)
+    close(se.expm_multiply(A, A[:, :1], t=t), se.expm(A, t=t) @ A[:, :1], 1e-13)
     return se.logm(se.expm(batch[0])), defect(layer.weight)
 
 
