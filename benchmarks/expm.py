@@ -9,14 +9,15 @@ from timing import heading, race, round_trip, row
 import torch_skewexp as se
 
 CELLS = "65536x3 16384x4 4096x8 1024x16 256x32 64x64 1x8 1x64 1x256 1x1024"
+COMPLEX_CELLS = "65536x2 32768x3 8192x4 2048x8 512x16 128x32 32x64 1x8 1x256"
 
 
 def verify(A: torch.Tensor, G: torch.Tensor) -> None:
     """Against torch.matrix_exp in float64, which is itself only good to about 1e-10."""
     tolerance = max(1e-9, 30 * torch.finfo(A.dtype).eps * A.shape[-1] ** 0.5)
-    wide = A.cpu().double()
+    wide = A.cpu().to(torch.promote_types(A.dtype, torch.float64))
     timing.check("expm", se.expm(A).cpu(), torch.matrix_exp(wide), tolerance)
-    gradient = se.skew(round_trip(torch.matrix_exp, wide, G.cpu().double())())
+    gradient = se.skew(round_trip(torch.matrix_exp, wide, G.to(wide))())
     timing.check("its gradient", round_trip(se.expm, A, G)().cpu(), gradient, tolerance)
 
 
@@ -44,17 +45,18 @@ def measure(
 
 
 def main() -> None:
-    parser = timing.parser(__doc__)
-    parser.add_argument("--cells", nargs="+", default=CELLS.split(), metavar="BATCHxN")
+    parser = timing.parser(__doc__, (*timing.DTYPES, "complex64", "complex128"))
+    parser.add_argument("--cells", nargs="+", metavar="BATCHxN")
     parser.add_argument("--norm", type=float, help="default: entries uniform on [-1, 1]")
     parser.add_argument("--backend", default="auto")
     arguments = parser.parse_args()
+    cells = arguments.cells or (COMPLEX_CELLS if "complex" in arguments.dtype else CELLS).split()
     torch.manual_seed(0)
     with se.use_backend(arguments.backend):
         for options in timing.each_device(arguments):
             names = ["ms", "x matrix_exp", "x Cayley"]
             heading("batch x n", *names, f"forward {names[0]}", *names[1:], "share of limit")
-            for cell in arguments.cells:
+            for cell in cells:
                 measure(*map(int, cell.split("x")), arguments.norm, arguments.seconds, options)
 
 

@@ -4,7 +4,7 @@ import argparse
 import ctypes
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,13 @@ from torch import Tensor
 from torch_skewexp.__main__ import describe, devices
 
 Map = Callable[[Tensor], Tensor]
+DTYPES = ("float32", "float64")
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, dtypes: Sequence[str] = DTYPES) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--device", type=torch.device, help="default: every device present")
-    result.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    result.add_argument("--dtype", choices=dtypes, default="float32")
     result.add_argument("--seconds", type=float, default=1, help="least time spent on each row")
     return result
 
@@ -34,10 +35,23 @@ def each_device(arguments: argparse.Namespace) -> Iterable[dict[str, Any]]:
 
 
 def random_skew(batch: int, n: int, norm: float | None = None, **options: Any) -> Tensor:
-    """Entries uniform on [-1, 1], or scaled to a given 2-norm. A batch of 1 is a plain matrix."""
-    lower = (2 * torch.rand(batch, n, n, **options) - 1).tril(-1).squeeze(0)
-    A = lower - lower.mT
+    """Parts uniform on [-1, 1], or scaled to a given 2-norm. A batch of 1 is a plain matrix."""
+    entries = 2 * torch.rand(batch, n, n, **options).squeeze(0)
+    entries -= 1 + 1j if entries.is_complex() else 1
+    lower = (entries.tril() + entries.tril(-1)) / 2
+    A = lower - lower.mH
     return A if norm is None else A * (norm / torch.linalg.matrix_norm(A, 2, keepdim=True))
+
+
+def random_rotations(batch: int, n: int, dtype: torch.dtype) -> Tensor:
+    """Uniform on the rotations, or on the unitary matrices."""
+    Q, R = torch.linalg.qr(
+        torch.randn(batch, n, n, dtype=torch.promote_types(dtype, torch.float64))
+    )
+    Q = Q * R.diagonal(dim1=-2, dim2=-1).sgn()[:, None]
+    if not dtype.is_complex:
+        Q[:, 0] *= Q.det().sign()[:, None]
+    return Q.to(dtype).squeeze(0).contiguous()
 
 
 def cayley(n: int, **options: Any) -> Map:

@@ -11,6 +11,9 @@
  *   factors      2h + 1 rows of n numbers. Rows j and h + j are orthonormal vectors x and y with
  *                A x = angle y and A y = -angle x. The last row holds the h angles, in no order
  *                and of either sign, and then zeros. For odd n the last y and its angle are zero.
+ *
+ * On the CPU, the functions up to skewexp_walk also take complex numbers, as pairs. Their factors
+ * are n + 1 rows: W and then the angles, for A = W' diag(i angles) W, where ' conjugates too.
  */
 #ifndef SKEWEXP_H
 #define SKEWEXP_H
@@ -25,17 +28,19 @@ extern "C" {
 
 enum { SKEWEXP_MAX_N = 65536, SKEWEXP_CUDA_MAX_N = 32 };
 
-/* A negative status is a CUDA error code with its sign changed. */
-enum { SKEWEXP_OK, SKEWEXP_NOT_SKEW, SKEWEXP_NO_MEMORY, SKEWEXP_BAD_PLAN };
+/* A negative status is a CUDA error code with its sign changed. After SKEWEXP_ALARM the work is
+ * done, but some matrix may be unfit for it, in the way that each function states. */
+enum { SKEWEXP_OK, SKEWEXP_ALARM, SKEWEXP_NO_MEMORY, SKEWEXP_BAD_PLAN };
 
 enum { SKEWEXP_BASELINE, SKEWEXP_AVX2, SKEWEXP_AVX512 };
 
 enum {
-  SKEWEXP_CLOSED, /* n <= 4, no factors: one matrix per SIMD lane or CUDA thread */
+  SKEWEXP_CLOSED, /* n <= 4, or complex n = 2, with no factors: one matrix per SIMD lane or CUDA
+                     thread */
   SKEWEXP_SMALL,  /* one matrix per SIMD lane or CUDA block */
   SKEWEXP_LARGE,  /* CPU only: vectorized and threaded within each matrix */
-  /* As SKEWEXP_LARGE, but by a polynomial where the norm is small, for n > 4. Q is required. The
-   * factors have one more row, and are opaque: they serve only Dexp and its adjoint, with A. */
+  /* As SKEWEXP_LARGE, but by a polynomial where the norm is small, for real n > 4. Q is required.
+   * The factors have one more row, and are opaque: they serve only Dexp and its adjoint, with A. */
   SKEWEXP_ADAPTIVE
 };
 
@@ -78,25 +83,43 @@ typedef int32_t (*skewexp_parallel_for)(int64_t begin, int64_t end, int64_t grai
 typedef struct {
   int64_t batch;
   int32_t n;
-  int32_t bytes;           /* of one number: 4 or 8 */
+  int32_t bytes;           /* of one real number: 4 or 8 */
   int32_t method;          /* SKEWEXP_CLOSED, ... */
   int32_t sweeps;          /* QR sweeps allowed for each angle before Jacobi's method takes over */
   int32_t instruction_set; /* CPU: at most skewexp_instruction_set() */
   int32_t threads;         /* CPU: how many threads parallel_for runs */
   skewexp_parallel_for parallel_for; /* CPU: NULL to stay on the calling thread */
   void* stream;                      /* CUDA: a stream of the current device */
+  int32_t is_complex;
 } skewexp_plan;
 
 /* Q = exp of the skew part of A, and its factors. Either output may be NULL. If A is NULL, the
  * factors are read instead. With `check`, which the CUDA library ignores, a matrix far from skew
- * gives SKEWEXP_NOT_SKEW. */
+ * raises the alarm. */
 SKEWEXP_API int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,
                                 int32_t check);
 
 /* Y = map(X). SKEWEXP_CLOSED reads A, and knows only Dexp and its adjoint; the other methods
- * read the factors. */
+ * read the factors. On the CPU, an inverse raises the alarm on the conjugate locus. */
 SKEWEXP_API int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors,
                                 const void* X, void* Y, int32_t map);
+
+/* CPU: A = the principal logarithm of the rotation nearest to Q, and one real drift for each,
+ * |Q'Q - I| in the Frobenius norm. A drift of NaN marks a matrix that needs a more careful method,
+ * or that has no logarithm. */
+SKEWEXP_API int32_t skewexp_log(const skewexp_plan* plan, const void* Q, void* A, void* drift);
+
+/* CPU: Y = the gradient in Q, for the cotangent G of any of its logarithms A. On the conjugate
+ * locus it raises the alarm, and Y is of no use. */
+SKEWEXP_API int32_t skewexp_log_adjoint(const skewexp_plan* plan, const void* Q, const void* A,
+                                        const void* G, void* Y);
+
+/* CPU: each item is a path of `count` > 0 samples, given by the factors of their principal
+ * logarithms and a real noise for each. A has count + 1 matrices for a path: its start, and then
+ * each sample's logarithm near the one before. A sample that is not finite repeats that one. The
+ * walk goes on from the samples that are `done`, and stops at one whose angles are tied. */
+SKEWEXP_API int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise,
+                                 void* A, int64_t* done, int64_t count);
 
 /* CPU: A from what is stored. `check` is as above, and applies to SKEWEXP_FULL. */
 SKEWEXP_API int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A,

@@ -55,6 +55,11 @@ def dtype(request):
     return request.param
 
 
+@pytest.fixture(params=[torch.complex64, torch.complex128], ids=["complex64", "complex128"])
+def complex_dtype(request):
+    return request.param
+
+
 @pytest.fixture
 def emulated(monkeypatch):
     """Sends CPU tensors through the CUDA backend, with its kernel bodies on CPU threads."""
@@ -62,6 +67,7 @@ def emulated(monkeypatch):
     if path is None:
         pytest.skip("`make test` builds the emulated CUDA library and sets SKEWEXP_EMULATED")
     backend = cuda.Cuda(library.open_library(Path(path)))
+    backend.kernels.for_complex = _backends.MATMUL
     monkeypatch.setattr(_backends, "CPU", backend.kernels)
     return backend
 
@@ -99,5 +105,5 @@ def seed():
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "mps" in item.name and "float32" not in item.name:
+        if "mps" in item.name and not ("float32" in item.name or "complex64" in item.name):
             item.add_marker(pytest.mark.skip(reason="Apple's GPUs have no float64"))

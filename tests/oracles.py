@@ -8,7 +8,7 @@ from torch.linalg import matrix_norm
 
 import torch_skewexp as se
 
-F64 = torch.float64
+F64, C128 = torch.float64, torch.complex128
 
 
 def skew(X):
@@ -39,6 +39,23 @@ def with_angles(angles, n, rotated=True):
     return skew(R @ A @ R.T)
 
 
+def anti_hermitian(*shape):
+    return skew(torch.randn(*shape, shape[-1], dtype=C128))
+
+
+def unitary(*shape):
+    """Uniformly random."""
+    Q, R = torch.linalg.qr(torch.randn(*shape, shape[-1], dtype=C128))
+    return Q * R.diagonal(dim1=-2, dim2=-1).sgn()[..., None, :]
+
+
+def with_phases(angles, n, rotated=True):
+    """V diag(i angles) V^H, with zeros for the angles that are missing."""
+    values = 1j * torch.tensor([*angles, *[0] * n][:n], dtype=F64)
+    V = unitary(n) if rotated else torch.eye(n, dtype=C128)
+    return skew(V * values @ V.mH)
+
+
 def tridiagonal(entries):
     lower = torch.diag(torch.as_tensor(entries, dtype=F64), -1)
     return lower - lower.T
@@ -61,8 +78,9 @@ def exact(A, X):
     n = len(A)
     block = torch.cat([torch.cat([A, X], 1), torch.cat([0 * A, A], 1)])
     with mpmath.workprec(256):
-        E = mpmath.expm(mpmath.matrix(block.double().tolist()))
-        E = torch.tensor([[float(x) for x in row] for row in E.tolist()], dtype=F64)
+        E = mpmath.expm(mpmath.matrix(block.tolist()))
+        E = torch.tensor([[complex(x) for x in row] for row in E.tolist()], dtype=C128)
+    E = E if A.is_complex() else E.real
     return E[:n, :n], E[:n, n:]
 
 
@@ -131,3 +149,22 @@ def spectra(n):
     found += [tridiagonal(([0, 1] * n)[: n - 1]), tridiagonal([1] * (n - 1))]
     graded = [0.03**k for k in range(n - 1)]
     return torch.stack([*found, tridiagonal(graded), tridiagonal(graded[::-1])])
+
+
+def complex_spectra(n):
+    """The same for skew-Hermitian matrices, whose angles have signs and need not come in pairs."""
+    families = [
+        [1.0] * n,
+        [math.pi, -math.pi] * n,
+        [3.0],
+        [2.0, 2.0, -1.0] * n,
+        [(-10.0) ** -k for k in range(n)],
+        [10.0 ** (-3 * k) for k in range(n)][::-1],
+        [1 + 1e-7 * k for k in range(n)],
+        [(-1) ** k * (1 + 1e-15 * k) for k in range(n)],
+    ]
+    found = [with_phases(angles, n, rotated) for angles in families for rotated in (False, True)]
+    wilkinson = torch.diag((torch.arange(n, dtype=F64) - n // 2).abs())
+    found.append(1j * (wilkinson + tridiagonal([1] * (n - 1)).abs()))
+    real = spectra(n)[[0, 3, *range(-7, 0)]]
+    return torch.cat([torch.stack(found), real.to(C128), 1j * real.abs()])

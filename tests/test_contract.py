@@ -131,10 +131,3 @@ def test_largest_finite_entries_give_a_rotation(any_kernel, dtype):
         Q, gradient = value_and_gradient(A, torch.randn_like(A))
         assert defect(Q) <= 20 * limits.eps * math.sqrt(n)
         assert gradient.isfinite().all()
-
-
-@pytest.mark.parametrize("complex_dtype", [torch.complex64, torch.complex128])
-def test_skew_hermitian(device, complex_dtype):
-    for n, norm in itertools.product([1, 2, 5, 24], [0, 1e-20, 1, 30, 1e25]):
-        A = skew(torch.randn(3, n, n, dtype=torch.complex128))
-        assert_contract(with_norm(A, norm).to(device, complex_dtype))

@@ -47,10 +47,12 @@ def test_links_and_named_tests_exist():
         ("examples/digits.py --epochs 1 --depth 2", "native"),
         ("examples/conjugate_curves.py", "crosses"),
         ("examples/spinning_body.py", "unwrap"),
+        ("examples/quantum_gate.py --steps 3", "infidelity"),
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
         ("benchmarks/action.py --only evolution", "times"),
         ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),
+        ("benchmarks/expm.py --cells 40x2 1x9 --seconds 0 --dtype complex64", "Cayley"),
     ],
 )
 def test_scripts(command, words, tmp_path):

@@ -88,9 +88,6 @@ def test_arguments_that_do_not_go_together():
             function(A, uniform(3, 5))
         with pytest.raises(ValueError, match="move it"):
             function(A, A.to("meta"))
-    for function in (se.schur, se.logm):
-        with pytest.raises(TypeError, match="real"):
-            function(A.cdouble())
     for t in (1j, torch.tensor(1j)):
         with pytest.raises(TypeError, match="must be real"):
             se.schur(A).expm(t)

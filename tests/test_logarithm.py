@@ -149,13 +149,11 @@ def test_unwrap_through_full_turns(device, dtype, n, noise):
     close(se.unwrap(Q.to(device, dtype)), path.to(dtype), tolerance)
 
 
-def test_unwrap_along_any_axis_from_any_start_with_one_factorization(monkeypatch):
+def test_unwrap_along_any_axis_from_any_start(device):
     t = torch.linspace(7, 12, 30, dtype=F64)[:, None, None]
     path = t * with_norm(uniform(2, 1, 5), 1) + 0.1 * uniform(2, 1, 5)
-    Q, calls, eigh = daleckii_krein(path), [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda H: calls.append(len(H)) or eigh(H))
+    Q, path = daleckii_krein(path).to(device), path.to(device)
     close(se.unwrap(Q, 1, start=path[:, 0]), path, 1e-10)
-    assert calls == [60]
     close(se.unwrap(Q, -3, start=path[:, 1]), path, 1e-10)
     close(se.unwrap(Q[0])[0], se.logm(Q[0, 0]), 1e-13)
     with pytest.raises(ValueError, match="batch axis"):

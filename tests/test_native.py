@@ -43,9 +43,9 @@ def test_a_matrix_that_reaches_the_cap_is_solved_another_way(monkeypatch, dtype,
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("scale", [0.01, 1])
+@pytest.mark.parametrize("scale", [0.01, 1, 1 + 1j])
 def test_threads_change_nothing(monkeypatch, threads, shape, scale):
-    A = scale * uniform(*shape, dtype=torch.float32)
+    A = se.skew(scale * torch.rand(*shape, shape[-1]))
     G = torch.randn_like(A)
     results = []
     for count in (1, 2, 3):

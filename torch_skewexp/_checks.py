@@ -6,8 +6,7 @@ from torch import Tensor
 from ._backends.native.library import MAX_N
 from ._math.matrices import HALF
 
-REAL = (torch.float32, torch.float64)
-FULL = (*REAL, torch.complex64, torch.complex128)
+FULL = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def _require_tensor(M: Tensor, name: str) -> None:
@@ -20,18 +19,19 @@ def _require_tensor(M: Tensor, name: str) -> None:
         raise TypeError(f"{name} must be a tensor, not {type(M).__name__}: use torch.as_tensor")
 
 
-def _computable(M: Tensor, name: str, real: bool = False) -> Tensor:
+def _computable(M: Tensor, name: str) -> Tensor:
     if M.layout != torch.strided:
         raise TypeError(f"{name} must be dense, not {M.layout}: use .to_dense()")
-    if M.dtype in (REAL if real else FULL):
+    if M.dtype in FULL:
         return M
     if M.dtype in HALF:
         return M.float()
-    kinds = "real floating-point" if real else "floating-point or complex"
-    raise TypeError(f"{name} has dtype {M.dtype}, and must be {kinds}: convert it with .to()")
+    raise TypeError(
+        f"{name} has dtype {M.dtype}, and must be floating-point or complex: convert it with .to()"
+    )
 
 
-def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
+def square(M: Tensor, name: str) -> Tensor:
     """M as a batch of square matrices in the dtype that it is computed in."""
     if type(M) is not Tensor:
         _require_tensor(M, name)
@@ -40,7 +40,7 @@ def square(M: Tensor, name: str, *, real: bool = False) -> Tensor:
         raise ValueError(f"{name} must be square, of shape (..., n, n), not {tuple(shape)}")
     if shape[-1] > MAX_N:
         raise ValueError(f"{name} has n = {shape[-1]}, above the limit of {MAX_N}: use blocks")
-    return _computable(M, name, real)
+    return _computable(M, name)
 
 
 def times(t: float | Tensor, like: Tensor) -> Tensor:

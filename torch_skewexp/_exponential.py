@@ -9,7 +9,7 @@ from ._autograd.inverse import solve
 from ._autograd.layouts import unfold
 from ._autograd.product import product
 from ._backends import setting
-from ._backends.native.base import CLOSED_MAX_N
+from ._backends.native.base import field_of
 from ._checks import companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
@@ -36,7 +36,7 @@ def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
 
 def _is_single(A: Tensor, t: Tensor) -> bool:
     """Whether factors would serve one time each, or a closed form needs none."""
-    closed = A.shape[-1] <= CLOSED_MAX_N and not A.is_complex() and setting.name != "linalg"
+    closed = field_of(A).is_closed(A.shape[-1]) and setting.name != "linalg"
     return private.surely(Nesting(A, t).sizes[0] == 1) or closed
 
 

@@ -1,4 +1,4 @@
-"""Logarithms of rotations and of paths of rotations."""
+"""Logarithms of rotations and unitary matrices, and of paths of them."""
 
 import torch
 from torch import Tensor
@@ -12,13 +12,13 @@ from ._math.factors import no_factors
 
 
 def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
-    """A skew logarithm of the rotation nearest to Q, of shape (..., n, n).
+    """A skew logarithm of the rotation or unitary matrix nearest to Q, of shape (..., n, n).
 
     It is the principal one, with angles up to pi, or the one within pi of the skew matrix `near`.
     If there is none so close, it warns and returns the closest that it finds. `near` gets no
     gradient.
     """
-    ready = square(Q, "Q", real=True)
+    ready = square(Q, "Q")
     if near is None:
         guide = no_factors(ready)
     else:
@@ -27,7 +27,7 @@ def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
 
 
 def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float = NOISE) -> Tensor:
-    """A continuous path of logarithms of the rotations Q (..., n, n), along the batch axis `dim`.
+    """A continuous path of logarithms of Q (..., n, n), as in `logm`, along the batch axis `dim`.
 
     Each is the logarithm near the one before it. The first is near `start`, which broadcasts to
     the shape of Q without that axis, or is the principal one. A negative `dim` counts from the end
@@ -37,7 +37,7 @@ def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float
     than `noise`, as at a full turn, may be noise, and do not throw the path off. The exponential of
     such a logarithm may miss its sample by `noise`.
     """
-    ready = square(Q, "Q", real=True)
+    ready = square(Q, "Q")
     if not (0 <= dim < Q.dim() - 2 or -Q.dim() <= dim < -2):
         raise ValueError(f"dim = {dim} is not a batch axis of Q, whose shape is {tuple(Q.shape)}")
     if not 0 <= noise < 1:

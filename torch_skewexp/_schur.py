@@ -1,4 +1,4 @@
-"""The real Schur form as an object, to factor once and use many times."""
+"""The Schur form as an object, to factor once and use many times."""
 
 import warnings
 
@@ -19,6 +19,7 @@ from ._math.factors import (
     TRIVIALIZED,
     TRIVIALIZED_INVERSE,
     angles_of,
+    sorted_planes,
 )
 from ._math.matrices import skew
 from ._torch import private
@@ -28,28 +29,29 @@ class Schur:
     """What `schur` returns. Its methods broadcast their arguments against the batch of A."""
 
     def __init__(self, A: Tensor) -> None:
-        ready = square(A, "A", real=True).detach()
+        ready = square(A, "A").detach()
         self._dtype, self._backend = A.dtype, setting.name
         self._factors = factor(ready, self._backend, check=True)
         self._generator = skew(ready)
 
     @property
     def angles(self) -> Tensor:
-        """The n // 2 angles, of shape (..., n // 2): not negative, and descending."""
-        return self._signed_angles().abs().sort(descending=True).values.to(self._dtype)
+        """Descending: n // 2 that are not negative, or for a complex A n of either sign."""
+        n, angles = self._factors.shape[-1], sorted_planes(self._factors).angles
+        return angles if self._dtype.is_complex else angles[..., : n // 2].to(self._dtype)
 
     @property
     def vectors(self) -> Tensor:
         """An orthogonal R (..., n, n) whose columns 2j and 2j + 1 span plane j.
 
         R^T A R has the blocks [[0, -angle], [angle, 0]]. For odd n, A maps the last column to zero.
+        For a complex A it is a unitary V, and A = V diag(i angles) V^H.
         """
-        angles = self._signed_angles().unsqueeze(-1)
-        order, m = angles.abs().argsort(-2, descending=True), angles.shape[-2]
-        x, y = self._factors[..., :-1, :].tensor_split(2, -2)
-        pairs = x[..., :m, :], torch.where(angles < 0, -y[..., :m, :], y[..., :m, :])
-        rows = torch.stack([half.take_along_dim(order, -2) for half in pairs], -2).flatten(-3, -2)
-        return torch.cat([rows, x[..., m:, :]], -2).mT.to(self._dtype)
+        n, rows = self._factors.shape[-1], sorted_planes(self._factors).rows
+        if self._dtype.is_complex:
+            return rows.mH.resolve_conj()
+        rows = torch.stack(rows.tensor_split(2, -2), -2).flatten(-3, -2)
+        return rows[..., :n, :].mT.to(self._dtype)
 
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
@@ -71,10 +73,8 @@ class Schur:
     def conjugate_distance(self) -> Tensor:
         """As `torch_skewexp.conjugate_distance`, of shape (...)."""
         angles, n = angles_of(self._factors), self._factors.shape[-1]
-        return distance_to_locus(angles, n, False).to(self._dtype)
-
-    def _signed_angles(self) -> Tensor:
-        return angles_of(self._factors)[..., : self._factors.shape[-1] // 2]
+        distance = distance_to_locus(angles, n, self._dtype.is_complex)
+        return distance if self._dtype.is_complex else distance.to(self._dtype)
 
     def _map(self, X: Tensor, name: str, bits: int) -> Tensor:
         X = companion(X, name, self._generator, self._dtype)
@@ -91,7 +91,7 @@ def _warn_of_lost_gradient() -> None:
 
 
 def schur(A: Tensor) -> Schur:
-    """The real Schur form of the skew part of a real A (..., n, n). It is constant in A."""
+    """The Schur form of the skew part of A (..., n, n). It is constant in A."""
     factors = Schur(A)
     if private.carries_derivative(A):
         _warn_of_lost_gradient()

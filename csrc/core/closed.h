@@ -1,72 +1,15 @@
-// Closed forms for n <= 4, through quaternions.
+// Closed forms for real n <= 4, through quaternions.
 //
 // A skew 4 x 4 matrix is x -> l x + x r for two imaginary quaternions l and r, its self-dual and
 // anti-self-dual parts. The two commute, so the exponential is x -> exp(l) x exp(r). A smaller
 // matrix sits in the last rows and columns, where r = -l: that is Rodrigues' formula.
 #pragma once
 
+#include "core/quaternion.h"
 #include "core/survey.h"
-#include "core/trig.h"
 #include "skewexp.h"
 
 namespace SKEWEXP_TARGET {
-
-// Units multiply as e_a e_b = +-e_(a xor b). This is whether the sign is a minus.
-SKEWEXP_INLINE constexpr bool flips(int a, int b) {
-  return a != 0 && b != 0 && (a == b || b % 3 + 1 == a);
-}
-
-template <class V> struct Quaternion {
-  V part[4];
-
-  // Adding to -0 changes nothing, so the compiler drops the first addition of each sum.
-  static SKEWEXP_INLINE Quaternion empty_sum() { return {{-V{}, -V{}, -V{}, -V{}}}; }
-  SKEWEXP_INLINE void add(int unit, bool flip, V term) { part[unit] += flip ? -term : term; }
-  SKEWEXP_INLINE Quaternion conjugate() const { return {{part[0], -part[1], -part[2], -part[3]}}; }
-  SKEWEXP_INLINE V imaginary_dot(const Quaternion& q) const {
-    return part[1] * q.part[1] + part[2] * q.part[2] + part[3] * q.part[3];
-  }
-};
-
-// The exponential of an imaginary quaternion, with its derivative.
-template <class V> struct Spin {
-  Quaternion<V> axis;
-  Turn<V> turn;
-  V ratio;  // the sinc of the angle
-
-  SKEWEXP_INLINE Spin(const Quaternion<V>& v, V poison) {
-    const V size = greater(magnitude(v.part[1]), magnitude(v.part[2]));
-    const V scale = power_of_two(greater(size, magnitude(v.part[3]))), shrink = 1 / scale;
-    axis = {{V{}, v.part[1] * shrink, v.part[2] * shrink, v.part[3] * shrink}};
-    const V square = axis.imaginary_dot(axis);
-    const V normalize = inverse_root(greater(square, constant<V>(smallest<V>)));
-    SKEWEXP_UNROLL
-    for (int a = 1; a < 4; ++a) axis.part[a] *= normalize;
-    const V angle = saturate(root(square) * scale) + poison;
-    turn = turn_by(angle);
-    ratio = angle < epsilon<V> ? constant<V>(1) : turn.s / angle;
-  }
-
-  SKEWEXP_INLINE Quaternion<V> value() const {
-    return {{turn.c, turn.s * axis.part[1], turn.s * axis.part[2], turn.s * axis.part[3]}};
-  }
-
-  SKEWEXP_INLINE Quaternion<V> push(const Quaternion<V>& x) const {
-    const V along = axis.imaginary_dot(x);
-    return mix(-turn.s * along, x, (turn.c - ratio) * along);
-  }
-
-  SKEWEXP_INLINE Quaternion<V> pull(const Quaternion<V>& g) const {
-    return mix(V{}, g, (turn.c - ratio) * axis.imaginary_dot(g) - turn.s * g.part[0]);
-  }
-
-  SKEWEXP_INLINE Quaternion<V> mix(V real, Quaternion<V> x, V along) const {
-    x.part[0] = real;
-    SKEWEXP_UNROLL
-    for (int a = 1; a < 4; ++a) x.part[a] = ratio * x.part[a] + along * axis.part[a];
-    return x;
-  }
-};
 
 template <int n, class V> class ClosedForm {
   using Q = Quaternion<V>;
@@ -87,6 +30,51 @@ template <int n, class V> class ClosedForm {
   SKEWEXP_INLINE void map(int map, const V* X, V* Y) const {
     if (map == 0) push(X, Y);
     else pull(X, Y);
+  }
+
+  // The adjoint of the inverse of X -> exp(-A) Dexp(A)[X]. G and Y may be the same. Near the
+  // conjugate locus this raises the alarm, and Y is of no use.
+  SKEWEXP_INLINE void pull_inverse(const V* G, V* Y, Alarm alarm) const {
+    Pair x = split(G).pair;
+    if (n > 2) {
+      const V rounding = angle_rounding(n, left.angle + right.angle);
+      alarm.raise_if(left.near_locus(rounding) | right.near_locus(rounding));
+      x.left = left.pull_inverse(x.left, 1);
+      x.right = n == 4 ? right.pull_inverse(x.right, -1) : x.left.conjugate();
+    }
+    join(x, 1, survey.poison, Y);
+  }
+
+  // The principal logarithm of a rotation P, which may be A. Returns where it is not to be trusted:
+  // for a reflection, and for n = 4 at a half turn.
+  static SKEWEXP_INLINE Mask<V> log(const V* P, V* A) {
+    // Column b of this matrix is 4 l r_b. The longest gives l accurately, and then l gives r.
+    Q outer[4] = {Q::empty_sum(), Q::empty_sum(), Q::empty_sum(), Q::empty_sum()};
+    const auto add = [&](V entry, int i, int j) {
+      SKEWEXP_UNROLL
+      for (int a = 0; a < 4; ++a) outer[a ^ j ^ i].add(a, sandwich_flips(a, i, j), entry);
+    };
+    each_entry([&](int e, int i, int j) { add(P[e], i, j); });
+    SKEWEXP_UNROLL
+    for (int i = 0; i < 4 - n; ++i) add(constant<V>(1), i, i);
+    Q l = outer[0], r;
+    V longest = l.dot(l), first, second;
+    SKEWEXP_UNROLL
+    for (int b = 1; b < 4; ++b) {
+      const V length = outer[b].dot(outer[b]);
+      SKEWEXP_UNROLL
+      for (int a = 0; a < 4; ++a) l.part[a] = length > longest ? -outer[b].part[a] : l.part[a];
+      longest = greater(longest, length);
+    }
+    SKEWEXP_UNROLL
+    for (int b = 0; b < 4; ++b) r.part[b] = outer[b].dot(l) / 4;
+    const Mask<V> reflection = 2 * r.dot(r) < longest;  // r is half as long as l then
+    // The pair -l, -r is the same rotation. One of the two has angles that add up to at most pi.
+    const V sign = phase(n == 4 ? l.part[0] + r.part[0] : l.part[0]);
+    l = (l * sign).log(first);
+    join({l, n == 4 ? (r * sign).log(second) : l.conjugate()}, 1, V{}, A);
+    if (n < 4) return reflection;
+    return reflection | !(first + second < half_turn<V>(n));
   }
 
  private:
@@ -117,6 +105,16 @@ template <int n, class V> class ClosedForm {
       out.pair.right.add(i ^ j, flips(j, i ^ j), half);
     });
     return out;
+  }
+
+  // The inverse of `split`, times `scale`.
+  static SKEWEXP_INLINE void join(const Pair& pair, Scalar<V> scale, V diagonal, V* Y) {
+    each_entry([&](int e, int i, int j) {
+      Q sum = Q::empty_sum();
+      sum.add(0, flips(i ^ j, j), pair.left.part[i ^ j]);
+      sum.add(0, flips(j, i ^ j), pair.right.part[i ^ j]);
+      Y[e] = i == j ? diagonal : scale * sum.part[0];
+    });
   }
 
   // Whether e_a e_j e_b is -e_i, for the b that makes it +-e_i.
@@ -153,13 +151,7 @@ template <int n, class V> class ClosedForm {
     });
     l = left.pull(l);
     r = right.pull(n == 4 ? r : r.conjugate());
-    if (n < 4) r = r.conjugate();
-    each_entry([&](int e, int i, int j) {
-      Q sum = Q::empty_sum();
-      sum.add(0, flips(i ^ j, j), l.part[i ^ j]);
-      sum.add(0, flips(j, i ^ j), r.part[i ^ j]);
-      Y[e] = i == j ? survey.poison : Scalar<V>(0.25) * sum.part[0];
-    });
+    join({l, n == 4 ? r : r.conjugate()}, 0.25, survey.poison, Y);
   }
 };
 

@@ -38,6 +38,7 @@
 namespace SKEWEXP_TARGET {
 
 using Index = int64_t;
+template <int n> using Fixed = std::integral_constant<int, n>;
 
 template <class V, bool = std::is_arithmetic_v<V>> struct Element {
   using type = V;
@@ -132,7 +133,7 @@ template <class V> SKEWEXP_INLINE V rough_inverse_root(V x) {
     return _mm512_maskz_rsqrt14_pd(0xff, x);
   }
 #else
-  return 1 / root(x);
+  return root(x) * (1 / x);  // the two run side by side
 #endif
 }
 

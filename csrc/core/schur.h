@@ -1,145 +1,124 @@
-// The real Schur form of a skew matrix, after Ward and Gray.
-//
-// Householder reflections make Z A Z' skew tridiagonal. Its odd rows and even columns form a
-// bidiagonal matrix of half the size, whose singular values are the angles. The right singular
-// vectors combine the even rows of Z into each plane's x, and the left ones the odd rows into y.
+// The Schur form of a skew matrix: Householder reflections make it tridiagonal, and the QR
+// iteration finishes what they leave.
 #pragma once
 
-#include "core/bidiagonal.h"
+#include "core/condensed.h"
 #include "core/survey.h"
-#include "core/team.h"
 
 namespace SKEWEXP_TARGET {
 
-// The reflection I - v v' that takes (head, tail) to (image, 0): v = (head - image, tail) * scale.
-template <class V> struct Reflection {
-  V image, scale;
+// The reflection I - v' v that takes the row (head, tail) to (image, 0):
+// v = (head - image, tail) * scale.
+template <class N> struct Reflection {
+  using V = Real<N>;
+  N image;
+  V scale;
 
-  SKEWEXP_INLINE Reflection(V head, V tail_square) {
-    constexpr Scalar<V> tiny = epsilon<V> * epsilon<V>;
-    const Mask<V> idle = tail_square < tiny * tiny;
-    const V length = root(head * head + tail_square);
-    image = idle ? head : head < 0 ? length : -length;
-    scale =
-        idle ? V{} : inverse_root(Scalar<V>(0.5) * ((head - image) * (head - image) + tail_square));
+  SKEWEXP_INLINE Reflection(N head, V tail_square) {
+    const Mask<V> idle = tail_square < vanishing<V>;
+    image = pick(idle, head, -phase(head) * root(abs_square(head) + tail_square));
+    scale = idle ? V{} : inverse_root(Scalar<V>(0.5) * (abs_square(head - image) + tail_square));
   }
 };
 
-// Z = Z (I - v v') on `height` rows, and the columns from lo to n.
-template <int height, class V>
-SKEWEXP_INLINE void reflect(V* Z, Index ld, Index lo, Index n, const V* v) {
-  V dot[height] = {};
+// Z = Z (I - v' v) on `height` rows, and the columns from lo to n.
+template <int height, class N>
+SKEWEXP_INLINE void reflect(N* Z, Index ld, Index lo, Index n, const N* v) {
+  N dot[height] = {};
   for (Index j = lo; j < n; ++j) {
     SKEWEXP_UNROLL
-    for (int i = 0; i < height; ++i) dot[i] += Z[i * ld + j] * v[j];
+    for (int i = 0; i < height; ++i) add_product(dot[i], Z[i * ld + j], conjugate(v[j]));
   }
   for (Index j = lo; j < n; ++j) {
-    const V entry = v[j];
+    const N entry = v[j];
     SKEWEXP_UNROLL
-    for (int i = 0; i < height; ++i) Z[i * ld + j] -= dot[i] * entry;
+    for (int i = 0; i < height; ++i) add_product(Z[i * ld + j], -dot[i], entry);
   }
 }
 
-// Stores entry (k, k + 1) of the tridiagonal matrix at its place in the bidiagonal one.
-template <class V> SKEWEXP_INLINE void store_link(V* d, V* e, Index k, V entry) {
-  if (k % 2 == 0) d[k / 2] = -entry;
-  else e[k / 2] = entry;
-}
-
-// The rounding of each sweep adds up in a singular value, and in the length of its vectors. Their
-// direction suffers far less. So this normalizes them, and returns the value afresh as u' B v.
-template <class Team, class V>
-SKEWEXP_INLINE V polish(const Team& team, Index h, const V* d, const V* e, V* v, V* u) {
-  using Run = typename Team::template Run<V>;
-  Run uu{}, vv{}, on{}, beside{};
-  team.along(h, [&](Index j, auto span) {
-    const Run uj = span.load(u + j), vj = span.load(v + j);
-    uu += uj * uj;
-    vv += vj * vj;
-    on += uj * span.load(d + j) * vj;
-  });
-  team.along(h - 1, [&](Index j, auto span) {
-    beside += span.load(u + j) * span.load(e + j) * span.load(v + j + 1);
-  });
-  // Both lengths are 1 to rounding, so one step of Newton's method finds their inverses.
-  const V u_excess = (team.sum(uu) - 1) / 2, v_excess = (team.sum(vv) - 1) / 2;
-  team.along(h, [&](Index j, auto span) {
-    span.store(u + j, span.load(u + j) - u_excess * span.load(u + j));
-    span.store(v + j, span.load(v + j) - v_excess * span.load(v + j));
-  });
-  const V value = team.sum(on + beside);
-  return value - (u_excess + v_excess) * value;
-}
-
-// W = the planes, from the rows of Z and the singular vectors.
-template <class Team, class V>
-SKEWEXP_INLINE void combine_planes(const Team& team, Size size, const V* Z, View<V> right,
-                                   View<V> left, V* W, Index ldw) {
-  const Index h = size.planes();
-  const Shape shape{h, size.n, h};
-  team.product(W, ldw, right, plain(Z, 2 * size.ld), shape, Part::all);
-  team.product(W + h * ldw, ldw, left, plain(Z + size.ld, 2 * size.ld), shape, Part::all);
+// A reflection adds v' p - p' v to M, for p = -v M. If M is complex it also adds a multiple of v'
+// v, which this moves into p.
+template <class Team, class N>
+SKEWEXP_INLINE void absorb_square_term(const Team& team, Index count, const N* v, N* p) {
+  if constexpr (is_complex<N>) {
+    typename Team::template Run<Real<N>> dot{};
+    team.along(count, [&](Index j, auto span) {
+      dot += imaginary(conjugate(span.load(v + j)) * span.load(p + j));
+    });
+    const Real<N> half = team.sum(dot) / 2;
+    team.along(count, [&](Index j, auto span) {
+      span.store(p + j, span.load(p + j) - half * times_i(span.load(v + j)));
+    });
+  }
 }
 
 // The memory of one small problem. W and the angles are laid out like the factors, but for the
 // stride. M and T have the stride of `padded`, which leaves room for the plane that pads an odd n.
-template <class V> struct Workspace {
-  V *W, *angles, *table, *M, *T;
+template <class N> struct Workspace {
+  N *W, *angles, *table, *M, *T;
 
-  SKEWEXP_INLINE Workspace(Size size, Size padded, V* memory)
-      : W(memory), angles(W + size.area()), table(angles + size.ld), M(table + 2 * size.even()),
-        T(M + padded.area()) {}
+  static SKEWEXP_INLINE Workspace in(N* memory, Size size, Size padded) {
+    N *const angles = memory + size.area(), *const M = angles + size.ld + 2 * size.rows();
+    return {memory, angles, angles + size.ld, M, M + padded.area()};
+  }
 
-  // The factorization's own needs end at most 6 even() numbers after T.
+  // The factorization's own needs end at most 6 rows() numbers after T.
   static SKEWEXP_SHARED constexpr Index count(Size padded) {
-    return 3 * padded.area() + padded.ld + 8 * padded.even();
+    return 3 * padded.area() + padded.ld + 8 * padded.rows();
   }
 };
 
 // The unblocked factorization, for matrices that fit in a cache or in shared memory.
-template <class Team, class V> class SmallSchur {
+template <class Team, class N> class SmallSchur {
+  using V = Real<N>;
+
  public:
   // M holds A. `work` is Workspace::M and what follows it.
-  SKEWEXP_INLINE SmallSchur(const Team& team_, Size size_, V* M_, V* work)
+  SKEWEXP_INLINE SmallSchur(const Team& team_, Size size_, N* M_, N* work)
       : team(team_), size(size_), n(size.n), ld(size.ld), h(size.planes()), ldv(h | 1), M(M_),
-        Z(work), vectors(Z + size.area()), d(vectors + 2 * h * ldv), e(d + h), p(e + h) {}
+        Z(work), vectors(reals(Z + size.area())),
+        condensed(size, Z + size.area() + size.rows() * ldv),
+        p(Z + size.area() + size.rows() * ldv + condensed.count()) {}
 
   // Replaces M by the planes, and fills the row of angles.
-  SKEWEXP_INLINE Survey<V> run(int sweeps, V* angles) {
+  SKEWEXP_INLINE Survey<V> run(int sweeps, N* angles) {
     const Survey<V> survey = normalize();
     tridiagonalize();
     accumulate();
-    team.diagonalize(h, d, e, sweeps, vectors, ldv, p, M);
+    team.diagonalize(condensed, sweeps, vectors, ldv, reals(p), reals(M));
     team.each(0, n, [&](Index j) {
-      angles[j] =
-          j < h ? survey.restore(polish(team, h, d, e, vectors + j * ldv, vectors + (h + j) * ldv))
-                : V{};
+      angles[j] = j < h ? N{} + survey.restore(condensed.polish(team, j, vectors, ldv)) : N{};
     });
-    combine_planes(team, size, Z, plain<V>(vectors, ldv), plain<V>(vectors + h * ldv, ldv), M, ld);
+    condensed.combine(team, plain<V>(vectors, ldv), Z, M, ld);
     return survey;
   }
 
  private:
+  static constexpr Index above = is_complex<N> ? 0 : 1;  // a real skew diagonal is zero
   const Team& team;
   const Size size;
   const Index n, ld, h, ldv;
-  V *const M, *const Z, *const vectors, *const d, *const e, *const p;
+  N *const M, *const Z;
+  V* const vectors;
+  const Condensed<N> condensed;
+  N* const p;
 
   // Leaves the scaled skew part in the upper triangle, the only one that is read from here on.
   SKEWEXP_INLINE Survey<V> normalize() {
+    V* const found = reals(p);
     team.each(0, n, [&](Index i) {
       Survey<V> row;
       for (Index j = i; j < n; ++j) M[i * ld + j] = row.meet(M[i * ld + j], M[j * ld + i]);
-      p[i] = row.size;
-      p[n + i] = row.asymmetry;
-      p[2 * n + i] = row.poison;
+      found[i] = row.size;
+      found[n + i] = row.asymmetry;
+      found[2 * n + i] = row.poison;
     });
     Survey<V> survey;
-    for (Index i = 0; i < n; ++i) survey.merge({p[i], p[n + i], p[2 * n + i]});
+    for (Index i = 0; i < n; ++i) survey.merge({found[i], found[n + i], found[2 * n + i]});
     const V shrink = 1 / survey.scale();
     team.each(0, n, [&](Index i) {
-      for (Index j = i + 1; j < n; ++j) {
-        M[i * ld + j] = survey.poison == 0 ? M[i * ld + j] * shrink : V{};
+      for (Index j = i + above; j < n; ++j) {
+        M[i * ld + j] = pick(survey.poison == 0, M[i * ld + j] * shrink, N{});
       }
     });
     return survey;
@@ -147,50 +126,42 @@ template <class Team, class V> class SmallSchur {
 
   // Leaves reflection k in row k of M.
   SKEWEXP_INLINE void tridiagonalize() {
-    V* const v = p + n;
+    N* const v = p + n;
     for (Index k = 0; k + 2 < n; ++k) {
-      V* const row = M + k * ld;
+      N* const row = M + k * ld;
       V tail{};
-      for (Index j = k + 2; j < n; ++j) tail += row[j] * row[j];
-      const Reflection<V> reflection(row[k + 1], tail);
+      for (Index j = k + 2; j < n; ++j) tail += abs_square(row[j]);
+      const Reflection<N> reflection(row[k + 1], tail);
       team.each(k + 1, n, [&](Index j) {
         v[j] = (j == k + 1 ? row[j] - reflection.image : row[j]) * reflection.scale;
-        if (j == k + 1) store_link(d, e, k, reflection.image);
+        if (j == k + 1) condensed.store(k, row[k], reflection.image);
       });
       team.skew_times(M, ld, k + 1, n, v, p);
+      absorb_square_term(team, n - k - 1, v + k + 1, p + k + 1);
       team.each(k + 1, n, [&](Index i) {
-        const V vi = v[i], pi = p[i];
-        row[i] = vi;
-        for (Index j = i + 1; j < n; ++j) M[i * ld + j] = M[i * ld + j] + vi * p[j] - pi * v[j];
+        const N vi = conjugate(v[i]), pi = conjugate(p[i]);
+        row[i] = v[i];
+        for (Index j = i + above; j < n; ++j) {
+          N entry = M[i * ld + j];
+          add_product(entry, vi, p[j]);
+          add_product(entry, -pi, v[j]);
+          M[i * ld + j] = entry;
+        }
       });
     }
     team.each(0, 1, [&](Index) {
-      if (n > 1) store_link(d, e, n - 2, M[(n - 2) * ld + n - 1]);
-      if (n % 2 == 1) d[h - 1] = V{};
+      if (n > 1) condensed.store(n - 2, M[(n - 2) * (ld + 1)], M[(n - 2) * (ld + 1) + 1]);
+      condensed.store(n - 1, M[(n - 1) * (ld + 1)], N{});
     });
   }
 
   // Z = the product of the reflections, last first, which keeps its leading rows trivial.
   SKEWEXP_INLINE void accumulate() {
-    team.each(0, 2 * h, [&](Index i) {
-      for (Index j = 0; j < n; ++j) Z[i * ld + j] = constant<V>(i == j);
+    team.each(0, size.rows(), [&](Index i) {
+      for (Index j = 0; j < n; ++j) Z[i * ld + j] = i == j ? condensed.start(i) : N{};
       for (Index j = 0; j < h; ++j) vectors[i * ldv + j] = constant<V>(j == i || j == i - h);
     });
     for (Index k = n - 3; k >= 0; --k) team.reflect_rows(Z, ld, k + 1, n, M + k * ld);
-  }
-};
-
-// Applies the rotations of the QR iteration, as they come, to some columns of the singular vectors.
-template <class V> struct TurnColumns {
-  V *right, *left;
-  Index ld, begin, end, step;
-
-  SKEWEXP_INLINE void sweep(Index, Index) const {}
-  SKEWEXP_INLINE void turn(Index i, Turn<V> right_turn, Turn<V> left_turn) const {
-    for (Index j = begin; j < end; j += step) {
-      right_turn.apply(right[i * ld + j], right[(i + 1) * ld + j]);
-      left_turn.apply(left[i * ld + j], left[(i + 1) * ld + j]);
-    }
   }
 };
 

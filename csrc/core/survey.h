@@ -1,22 +1,37 @@
 // What one pass over the input learns: its scale, whether it is finite, and whether it is skew.
 #pragma once
 
-#include "core/number.h"
+#include "core/complex.h"
 
 namespace SKEWEXP_TARGET {
 
+// A flag of the caller's, which any thread may raise. It may be null.
+struct Alarm {
+  int32_t* flag = nullptr;
+
+  template <class M> SKEWEXP_INLINE void raise_if(M mask) const {
+    if (!flag || !any(mask)) return;
+#ifdef __CUDACC__
+    *flag = 1;
+#else
+    __atomic_store_n(flag, 1, __ATOMIC_RELAXED);
+#endif
+  }
+};
+
 template <class V> struct Survey {
-  V size{};       // max |A|
-  V asymmetry{};  // max |A + A'|
+  V size{};       // max |A|, or a little less if A is complex
+  V asymmetry{};  // max |A + A'|, or a little more
   V poison{};     // zero, or NaN if an entry is not finite
 
   // Takes in two entries that face each other, and returns the skew part of the first.
-  SKEWEXP_INLINE V meet(V entry, V facing) {
+  template <class N> SKEWEXP_INLINE N meet(N entry, N facing) {
     constexpr Scalar<V> half = 0.5;  // halving first cannot overflow
-    const V skew = half * entry - half * facing;
-    size = greater(size, greater(magnitude(entry), magnitude(facing)));
-    asymmetry = greater(asymmetry, magnitude(entry + facing));
-    poison += skew * 0;
+    const N skew = half * entry - half * conjugate(facing);
+    size = greater(size, greater(abs_below(entry), abs_below(facing)));
+    asymmetry = greater(asymmetry, abs_above(entry + conjugate(facing)));
+    poison += real(skew) * 0;
+    if constexpr (is_complex<N>) poison += skew.im * 0;
     return skew;
   }
 
@@ -26,8 +41,8 @@ template <class V> struct Survey {
     poison += other.poison;
   }
 
-  SKEWEXP_INLINE bool far_from_skew() const {
-    return any(asymmetry > Scalar<V>(1e-2) * size + Scalar<V>(1e-4) + poison);
+  SKEWEXP_INLINE Mask<V> far_from_skew() const {
+    return asymmetry > Scalar<V>(1e-2) * size + Scalar<V>(1e-4) + poison;
   }
 
   // The factorization sees skew / scale(), and zero in place of a matrix that is not finite.

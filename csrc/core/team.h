@@ -5,26 +5,30 @@
 //   along(count, f)         f(j, span) for runs of columns, which span.load and span.store move
 //   sum(run)                adds up a Run, the type that span.load returns
 //   product(C, ld, A, B, shape, part)
-//   mirror(M, ld, n, sign)  copies the upper triangle, times sign, to the lower one
+//   mirror(M, ld, n, sign)  fills the lower triangle so that M' = sign M
 //   take_skew(M, ld, n)     M = (M - M') / 2
 //
-// Code outside of these runs in every member of the team, and may read shared data but not write.
+// M' is the conjugate transpose. Code outside of these runs in every member of the team, and may
+// read shared data but not write.
 #pragma once
 
-#include "core/number.h"
+#include "core/complex.h"
 
 namespace SKEWEXP_TARGET {
 
 // A matrix operand of a product.
-template <class V> struct View {
-  const V* data;
+template <class N, bool conjugated = false> struct View {
+  const N* data;
   Index row, column;  // strides
 
-  SKEWEXP_INLINE const V& operator()(Index i, Index j) const { return data[i * row + j * column]; }
-  SKEWEXP_INLINE View from(Index i, Index j) const { return {&(*this)(i, j), row, column}; }
+  SKEWEXP_INLINE const N* at(Index i, Index j) const { return data + i * row + j * column; }
+  SKEWEXP_INLINE N operator()(Index i, Index j) const {
+    return conjugated ? conjugate(*at(i, j)) : *at(i, j);
+  }
+  SKEWEXP_INLINE View from(Index i, Index j) const { return {at(i, j), row, column}; }
 };
-template <class V> SKEWEXP_INLINE View<V> plain(const V* data, Index ld) { return {data, ld, 1}; }
-template <class V> SKEWEXP_INLINE View<V> transposed(const V* data, Index ld) {
+template <class N> SKEWEXP_INLINE View<N> plain(const N* data, Index ld) { return {data, ld, 1}; }
+template <class N> SKEWEXP_INLINE View<N, is_complex<N>> transposed(const N* data, Index ld) {
   return {data, 1, ld};
 }
 
@@ -35,14 +39,16 @@ struct Shape {
 // Which entries of a product are needed. The others may be overwritten with anything finite.
 enum class Part { all, upper };
 
-// The sizes of one problem. Work matrices have `even` rows, a stride of `ld` apart.
+// The sizes of one problem. A real plane has two rows, and a complex one has one. Work matrices
+// have `rows()` rows, a stride of `ld` apart.
 struct Size {
   Index n, ld;
+  bool complex = false;
 
-  SKEWEXP_SHARED constexpr Index planes() const { return (n + 1) / 2; }
-  SKEWEXP_SHARED constexpr Index even() const { return 2 * planes(); }
-  SKEWEXP_SHARED constexpr Index area() const { return even() * ld; }
-  SKEWEXP_SHARED constexpr Index factor_count() const { return (even() + 1) * n; }
+  SKEWEXP_SHARED constexpr Index planes() const { return complex ? n : (n + 1) / 2; }
+  SKEWEXP_SHARED constexpr Index rows() const { return complex ? n : 2 * planes(); }
+  SKEWEXP_SHARED constexpr Index area() const { return rows() * ld; }
+  SKEWEXP_SHARED constexpr Index factor_count() const { return (rows() + 1) * n; }
 };
 
 // A run of one column.
@@ -64,8 +70,8 @@ template <class Team> struct Elementwise {
 
   template <class V> SKEWEXP_INLINE void mirror(V* M, Index ld, Index n, Scalar<V> sign) const {
     team().each(0, n, [&](Index i) {
-      for (Index j = 0; j < i; ++j) M[i * ld + j] = sign * M[j * ld + i];
-      if (sign < 0) M[i * ld + i] -= M[i * ld + i];  // zero, unless it is NaN
+      for (Index j = 0; j < i; ++j) M[i * ld + j] = sign * conjugate(M[j * ld + i]);
+      if (sign < 0) M[i * ld + i] -= real(M[i * ld + i]);  // which keeps a NaN
     });
   }
 
@@ -73,8 +79,8 @@ template <class Team> struct Elementwise {
     constexpr Scalar<V> half = 0.5;  // halving first cannot overflow
     team().each(0, n, [&](Index i) {
       for (Index j = 0; j <= i; ++j) {
-        const V entry = half * M[i * ld + j] - half * M[j * ld + i];
-        M[j * ld + i] = -entry;
+        const V entry = half * M[i * ld + j] - half * conjugate(M[j * ld + i]);
+        M[j * ld + i] = -conjugate(entry);
         M[i * ld + j] = entry;
       }
     });

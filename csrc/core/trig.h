@@ -1,4 +1,4 @@
-// Sine, cosine and sinc without branches, and plane rotations.
+// Sine, cosine, sinc and arctangent without branches, and plane rotations.
 #pragma once
 
 #include "core/number.h"
@@ -9,8 +9,8 @@ namespace SKEWEXP_TARGET {
 template <class V> struct Turn {
   V c, s;
 
-  SKEWEXP_INLINE void apply(V& x, V& y) const {
-    const V turned = c * x + s * y;
+  template <class N> SKEWEXP_INLINE void apply(N& x, N& y) const {
+    const N turned = c * x + s * y;
     y = c * y - s * x;
     x = turned;
   }
@@ -28,6 +28,12 @@ template <class V> SKEWEXP_INLINE Turn<V> givens(V f, V g, V& length) {
   const Turn<V> turn{idle ? constant<V>(1) : refine(c, excess), idle ? V{} : refine(s, excess)};
   length = turn.c * f + turn.s * g;
   return turn;
+}
+
+// The least rotation that makes [[m + gap, link], [link, m - gap]] diagonal, for any m.
+template <class V> SKEWEXP_INLINE Turn<V> jacobi_turn(V gap, V link) {
+  V unused;
+  return givens(magnitude(gap) + root(gap * gap + link * link), gap < 0 ? -link : link, unused);
 }
 
 SKEWEXP_INLINE constexpr double factorial(int k) {
@@ -74,6 +80,37 @@ template <class V> SKEWEXP_INLINE Turn<V> turn_by(V angle) {
     }
     return turn;
   }
+}
+
+// 1/k - z/(k + 2) + z^2/(k + 4) - ..., to rounding for z <= tan(pi / 8)^2.
+template <int k, class V> SKEWEXP_INLINE V arctangent_series(V z) {
+  constexpr auto coefficient = Scalar<V>(1.0 / k);
+  if constexpr (k >= (single<V> ? 17 : 39)) return constant<V>(coefficient);
+  else return coefficient - z * arctangent_series<k + 2>(z);
+}
+
+// The angle of the point (x, y), from -pi to pi. It is NaN at the origin.
+template <class V> SKEWEXP_INLINE V angle_of(V x, V y) {
+  using S = Scalar<V>;
+  const Mask<V> steep = magnitude(y) > magnitude(x);
+  const V low = magnitude(steep ? x : y), high = magnitude(steep ? y : x);
+  const Mask<V> diagonal = low > S(M_SQRT2 - 1) * high;
+  const V t = (diagonal ? low - high : low) / (diagonal ? low + high : high);
+  V angle = t * arctangent_series<1>(t * t) + (diagonal ? constant<V>(M_PI_4) : V{});
+  angle = steep ? S(M_PI_2) - angle : angle;
+  angle = x < 0 ? S(M_PI) - angle : angle;
+  return y < 0 ? -angle : angle;
+}
+
+// How far the accuracy contract lets rounding move an angle, in a matrix of this 2-norm.
+template <class V> SKEWEXP_INLINE V angle_rounding(Index n, V norm) {
+  return 10 * epsilon<V> * (root(Scalar<V>(n)) + norm);
+}
+
+// From this angle on, rounding may decide in which sense a rotation turns.
+template <class V> SKEWEXP_INLINE V half_turn(Index n) {
+  const V pi = constant<V>(M_PI);
+  return pi - Scalar<V>(1.125) * angle_rounding(n, pi);
 }
 
 // sin(x) / x, given a sine that is only good to rounding in absolute terms.

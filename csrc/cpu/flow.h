@@ -12,18 +12,18 @@ namespace SKEWEXP_TARGET {
 template <class Team, class V> class Flow {
  public:
   const Team team;
-  const Size size;  // of the work matrices, which have room for even() columns
-  const Buffer<V> memory{4 * size.area() + 4 * size.even()};
+  const Size size;  // of the work matrices, which have room for rows() columns
+  const Buffer<V> memory{4 * size.area() + 4 * size.rows()};
   V *const W = memory.data(), *const M = W + size.area(), *const T = M + size.area();
   V *const sum = T + size.area(), *const angles = sum + size.area();
 
   Flow(Team team_, Size size_, const Scalar<V>* factors) : team(team_), size(size_) {
     const Index n = size.n;
-    for (Index i = 0; i < size.even(); ++i) {
+    for (Index i = 0; i < size.rows(); ++i) {
       for (Index j = 0; j < n; ++j) W[i * size.ld + j] = V{} + factors[i * n + j];
-      for (Index j = 0; j < size.even(); ++j) sum[i * size.ld + j] = V{};
+      for (Index j = 0; j < size.rows(); ++j) sum[i * size.ld + j] = V{};
     }
-    for (Index j = 0; j < size.planes(); ++j) angles[j] = V{} + factors[size.even() * n + j];
+    for (Index j = 0; j < size.planes(); ++j) angles[j] = V{} + factors[size.rows() * n + j];
   }
 
   void exp(V t, V* Q, Index ldq) const { compose(team, size, planes_at(t), T, Q, ldq); }
@@ -31,7 +31,8 @@ template <class Team, class V> class Flow {
   // Adds this time's share to `sum`, and returns the gradient in t. G may be M.
   V pull(V t, View<V> G) const {
     const Index h = size.planes(), ld = size.ld;
-    map_in_planes(team, size, planes_at(t), SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK, G, M, T);
+    into_planes(team, size, plain<V>(W, ld), G, false, M, T);
+    mix_blocks(team, size, planes_at(t), {SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK}, M);
     team.each(0, 2 * h, [&](Index i) {
       team.along(2 * h, [&](Index j, auto span) {
         span.store(sum + i * ld + j, span.load(sum + i * ld + j) + t * span.load(M + i * ld + j));
@@ -58,9 +59,9 @@ template <class T> struct Stretch {
   Index first, last;
 
   void in_lanes() const {
-    const Size size = padded_size(lane_size(call.plan.n));
+    const Size size = padded_size(lane_size<T>(call.plan.n));
     const Index n = size.n;
-    const Flow<Lanes, Pack<T>> flow({}, size, factors);
+    const Flow<LeanLanes, Pack<T>> flow({}, size, factors);
     for (Index at = first; at < last; at += lanes<T>) {
       const Group<T> group{at, lesser(lanes<T>, last - at), at + 2 * lanes<T> <= last};
       const Pack<T> times = load(t + at, group.count);
@@ -86,8 +87,8 @@ template <class T> struct Stretch {
   }
 
   template <class F> void write_sum(Size size, F entry) const {
-    for (Index i = 0; call.X && i < size.even(); ++i) {
-      for (Index j = 0; j < size.even(); ++j) sum[i * size.even() + j] = entry(i * size.ld + j);
+    for (Index i = 0; call.X && i < size.rows(); ++i) {
+      for (Index j = 0; j < size.rows(); ++j) sum[i * size.rows() + j] = entry(i * size.ld + j);
     }
   }
 };
@@ -102,7 +103,7 @@ template <class T> void run_flow(const Call<T>& call, const Request::Times& time
                              call.factors + item * size.factor_count(),
                              static_cast<const T*>(times.t),
                              static_cast<T*>(times.dt),
-                             call.X ? call.Y + task * size.even() * size.even() : nullptr,
+                             call.X ? call.Y + task * size.rows() * size.rows() : nullptr,
                              item * count + count * part / parts,
                              item * count + count * (part + 1) / parts};
     if (call.plan.method == SKEWEXP_SMALL) stretch.in_lanes();

@@ -13,8 +13,8 @@ template <class T> T* state_of(const Call<T>& call, Size size, Index item) {
 }
 
 template <class T>
-Survey<T> read_skew(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work,
-                    Index item) {
+Survey<Scalar<T>> read_skew(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work,
+                            Index item) {
   const Index n = work.size.n;
   return team.skew_part(call.A + item * n * n, n, n, work.matrix(0), work.size.ld);
 }
@@ -25,14 +25,16 @@ void exp_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& wor
   const Index n = size.n;
   T *const state = state_of(call, size, item), *const Q = call.Y ? call.Y + item * n * n : nullptr;
   T* const W = state ? state : work.matrix(0);
-  T* const angles = state ? state + size.even() * n : work.angles();
+  T* const angles = state ? state + size.rows() * n : work.angles();
   const Index ldw = state ? n : size.ld;
   if (call.A) {
-    const Survey<T> survey = read_skew(call, team, work, item);
-    call.verdict.hear(survey);
-    if (call.plan.method == SKEWEXP_ADAPTIVE) {
-      if (Polynomial<T>(team, work).exp(Q, state)) return;
-      if (state) memset(state + size.factor_count(), 0, size_t(n) * sizeof(T));
+    const auto survey = read_skew(call, team, work, item);
+    call.alarm.raise_if(survey.far_from_skew());
+    if constexpr (!is_complex<T>) {
+      if (call.plan.method == SKEWEXP_ADAPTIVE) {
+        if (Polynomial<T>(team, work).exp(Q, state)) return;
+        if (state) memset(state + size.factor_count(), 0, size_t(n) * sizeof(T));
+      }
     }
     factor_large(team, work, survey, call.plan.sweeps, W, ldw, angles);
   }
@@ -48,36 +50,45 @@ void map_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& wor
   const T* W = state_of(call, size, item);
   T *const M = work.matrix(0), *const Y = call.Y + item * n * n;
   View<T> X = plain(call.X + item * n * n, n);
-  if (call.plan.method == SKEWEXP_ADAPTIVE && Polynomial<T>::wrote(W, size)) {
-    const Survey<T> survey = read_skew(call, team, work, item);
-    if (!takes_skew(call.map)) return Polynomial<T>(team, work).adjoint(W, X.data, Y);
-    T* const factors = work.matrix(3);  // forward mode is rare enough to factor after all
-    factor_large(team, work, survey, call.plan.sweeps, factors, n, factors + size.even() * n);
-    W = factors;
+  const Map map{call.map, call.alarm};
+  if constexpr (!is_complex<T>) {
+    if (call.plan.method == SKEWEXP_ADAPTIVE && Polynomial<T>::wrote(W, size)) {
+      const Survey<T> survey = read_skew(call, team, work, item);
+      if (!map.takes_skew()) return Polynomial<T>(team, work).adjoint(W, X.data, Y);
+      T* const factors = work.matrix(3);  // forward mode is rare enough to factor after all
+      factor_large(team, work, survey, call.plan.sweeps, factors, n, factors + size.rows() * n);
+      W = factors;
+    }
   }
-  if (takes_skew(call.map)) {
+  if (map.takes_skew()) {
     team.skew_part(X.data, n, n, M, size.ld);
     X = plain<T>(M, size.ld);
   }
-  const Planes<T> planes(team, size, W, n, W + size.even() * n, work.vectors());
-  apply_map(team, size, planes, call.map, X, M, work.matrix(1), Y, n);
+  const Planes<T> planes(team, size, W, n, W + size.rows() * n, work.vectors());
+  apply_map(team, size, planes, map, X, M, work.matrix(1), Y, n);
 }
 
-// Threads take whole matrices while there is one for each, and then share those that are left.
-template <class T> void run_large(const Call<T>& call) {
+// f(team, work, item) for each item, with so many work matrices. Threads take whole items while
+// there is one for each, and then share those that are left.
+template <class T, class F> void each_large(const Call<T>& call, int matrices, F f) {
   const Index batch = call.plan.batch, n = call.plan.n;
   const Pool pool = call.pool.worth(lesser<Index>(batch, 1024) * n * n * (n + 64) / 4);
   const Index apart = n < 128 && batch > 1 ? batch : batch - batch % pool.threads;
   const auto run = [&](Pool members, Index first, Tasks& items) {
-    const LargeWork<T> work(n, call.plan.method == SKEWEXP_ADAPTIVE ? Fit<T>::max_p + 2 : 3);
-    for (Index item; items.next(item);) {
-      if (call.X) map_large(call, {members}, work, first + item);
-      else exp_large(call, {members}, work, first + item);
-    }
+    const LargeWork<T> work(n, matrices);
+    for (Index item; items.next(item);) f(Wide<T>{members}, work, first + item);
   };
   if (apart > 0) pool.share(apart, [&](Tasks& items) { run(pool.alone(), 0, items); });
   Tasks rest(batch - apart);
   if (apart < batch) run(pool, apart, rest);
+}
+
+template <class T> void run_large(const Call<T>& call) {
+  const int matrices = call.plan.method == SKEWEXP_ADAPTIVE ? Fit<Scalar<T>>::max_p + 2 : 3;
+  each_large(call, matrices, [&](const Wide<T>& team, const LargeWork<T>& work, Index item) {
+    if (call.X) map_large(call, team, work, item);
+    else exp_large(call, team, work, item);
+  });
 }
 
 }  // namespace SKEWEXP_TARGET

@@ -1,27 +1,11 @@
 // All that a layer needs in one call: from stored triangles to a weight, or to rotated rows.
 #pragma once
 
-#include "cpu/large.h"
 #include "cpu/layouts.h"
-#include "cpu/small.h"
+#include "cpu/methods.h"
 #include "cpu/target.h"
 
 namespace SKEWEXP_TARGET {
-
-template <class T> void by_method(const Call<T>& call) {
-  const int n = call.plan.n;
-  switch (call.plan.method) {
-    case SKEWEXP_CLOSED:
-      return n == 1   ? run_closed<1>(call)
-             : n == 2 ? run_closed<2>(call)
-             : n == 3 ? run_closed<3>(call)
-                      : run_closed<4>(call);
-    case SKEWEXP_SMALL:
-      return run_small(call);
-    default:
-      return run_large(call);
-  }
-}
 
 // A layer's three stages, or with a cotangent their adjoints, in one call.
 template <class T> void run_weight(const Call<T>& call, const T* base) {
@@ -30,7 +14,7 @@ template <class T> void run_weight(const Call<T>& call, const T* base) {
   T* const memo = call.factors;
   T* const factors = memo ? memo + 2 * count : nullptr;
   const auto stage = [&](const T* A, const T* X, T* Y, int map = 0) {
-    return Call<T>{call.plan, call.pool, A, X, factors, Y, map, call.verdict};
+    return Call<T>{call.plan, call.pool, A, X, factors, Y, map, call.alarm};
   };
   skewexp_operands operands{n, n, n, {area, n, 1}, {area, n, 1}, {area, n, 1}};
   if (call.X) {
@@ -62,7 +46,7 @@ template <class T> void run_rotate(const Call<T>& call, const Request::Rows& giv
     T *const A = memory.data(), *const Q = A + plan.batch * area;
     T* const factors = G ? Q + plan.batch * area : nullptr;
     const auto stage = [&](const T* generator, const T* from, T* to, int map = 0) {
-      return Call<T>{plan, members, generator, from, factors, to, map, call.verdict};
+      return Call<T>{plan, members, generator, from, factors, to, map, call.alarm};
     };
     run_unfold(stage(nullptr, call.A + first * pairs, A, of.layout));
     {
@@ -80,7 +64,8 @@ template <class T> void run_rotate(const Call<T>& call, const Request::Rows& giv
       }
       if (!G) continue;
       const T *const left = (of.back ? G : X) + at, *const right = (of.back ? X : G) + at;
-      team.product(block, n, {left, 1, width}, plain(right, width), {n, n, of.rows}, Part::all);
+      team.product(block, n, transposed(left, width), plain(right, width), {n, n, of.rows},
+                   Part::all);
     }
     if (!G) return;
     const Buffer<T> pulled(plan.batch * area);

@@ -39,7 +39,7 @@ template <class T> void run_unfold(const Call<T>& call) {
     const Wide<T> team{members};
     T* const A = call.Y + item * n * n;
     if (call.map == SKEWEXP_FULL) {
-      return call.verdict.hear(team.skew_part(call.X + item * n * n, n, n, A, n));
+      return call.alarm.raise_if(team.skew_part(call.X + item * n * n, n, n, A, n).far_from_skew());
     }
     const T* const stored = call.X + item * triangle.count();
     team.each(0, n, [&](Index i) {

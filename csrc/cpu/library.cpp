@@ -12,10 +12,16 @@ int32_t skewexp_instruction_set(void) {
 #endif
 }
 
+static bool serves_complex(const skewexp_plan& plan, Request::Job job) {
+  if (plan.method == SKEWEXP_CLOSED && plan.n != 2) return false;
+  return plan.method != SKEWEXP_ADAPTIVE && job <= Request::walk;
+}
+
 static int32_t run(const skewexp_plan& plan, const Request& request) {
   if (plan.batch < 0 || plan.n < 0 ||
       plan.n > (plan.method == SKEWEXP_CLOSED ? 4 : SKEWEXP_MAX_N) || plan.threads < 1 ||
-      plan.instruction_set > skewexp_instruction_set()) {
+      plan.instruction_set > skewexp_instruction_set() ||
+      (plan.is_complex && !serves_complex(plan, request.job))) {
     return SKEWEXP_BAD_PLAN;
   }
   if (plan.batch == 0 || plan.n == 0) return SKEWEXP_OK;
@@ -33,7 +39,25 @@ int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* fact
 
 int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors, const void* X,
                     void* Y, int32_t map) {
-  return run(*plan, {Request::map, A, X, const_cast<void*>(factors), Y, map});
+  return run(*plan, {Request::map, A, X, const_cast<void*>(factors), Y, map, 1});
+}
+
+int32_t skewexp_log(const skewexp_plan* plan, const void* Q, void* A, void* drift) {
+  Request request{Request::log, Q, nullptr, nullptr, A};
+  request.drift = drift;
+  return run(*plan, request);
+}
+
+int32_t skewexp_log_adjoint(const skewexp_plan* plan, const void* Q, const void* A, const void* G,
+                            void* Y) {
+  return run(*plan, {Request::log, Q, G, const_cast<void*>(A), Y, 0, 1});
+}
+
+int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise, void* A,
+                     int64_t* done, int64_t count) {
+  Request request{Request::walk, nullptr, nullptr, const_cast<void*>(factors), A};
+  request.paths = {noise, done, count};
+  return run(*plan, request);
 }
 
 int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,

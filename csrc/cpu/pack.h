@@ -3,7 +3,7 @@
 
 #include <utility>
 
-#include "core/number.h"
+#include "core/complex.h"
 
 namespace SKEWEXP_TARGET {
 
@@ -21,8 +21,11 @@ template <class T> struct PackOf {
   typedef T type __attribute__((vector_size(pack_bytes)));
   typedef T unaligned __attribute__((vector_size(pack_bytes), aligned(sizeof(T))));
 };
+template <class T> struct PackOf<Complex<T>> {
+  using type = Complex<typename PackOf<T>::type>;
+};
 template <class T> using Pack = typename PackOf<T>::type;
-template <class T> constexpr Index lanes = pack_bytes / sizeof(T);
+template <class T> constexpr Index lanes = pack_bytes / sizeof(Scalar<T>);
 
 constexpr Index divide_up(Index count, Index unit) { return (count + unit - 1) / unit; }
 constexpr Index round_up(Index count, Index unit) { return divide_up(count, unit) * unit; }
@@ -81,6 +84,49 @@ template <class T> SKEWEXP_INLINE void store(T* to, Pack<T> pack, Index count) {
 }
 #endif
 
+// Lane l of the result is lane Order::of(l) of a and b, laid end to end.
+template <class Order, class V, int... lane>
+SKEWEXP_INLINE V shuffle(V a, V b, std::integer_sequence<int, lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Order::of(lane, sizeof...(lane))...);
+#else
+  return __builtin_shuffle(a, b, Mask<V>{Order::of(lane, sizeof...(lane))...});
+#endif
+}
+template <class Order, class V> SKEWEXP_INLINE V shuffle(V a, V b) {
+  return shuffle<Order>(a, b, std::make_integer_sequence<int, int(lanes<V>)>{});
+}
+
+template <int odd> struct Unzip {
+  static constexpr int of(int lane, int) { return 2 * lane + odd; }
+};
+template <int upper> struct Zip {
+  static constexpr int of(int lane, int count) {
+    return lane % 2 * count + (lane + upper * count) / 2;
+  }
+};
+
+// Memory holds complex numbers in pairs, and a pack holds their two parts apart.
+template <class V> SKEWEXP_INLINE Complex<V> unzip(V low, V high) {
+  return {shuffle<Unzip<0>>(low, high), shuffle<Unzip<1>>(low, high)};
+}
+template <class T> SKEWEXP_INLINE Pack<Complex<T>> load(const Complex<T>* from) {
+  return unzip(load(reals(from)), load(reals(from) + lanes<T>));
+}
+template <class T> SKEWEXP_INLINE void store(Complex<T>* to, Pack<Complex<T>> z) {
+  store(reals(to), shuffle<Zip<0>>(z.re, z.im));
+  store(reals(to) + lanes<T>, shuffle<Zip<1>>(z.re, z.im));
+}
+template <class T> SKEWEXP_INLINE Pack<Complex<T>> load(const Complex<T>* from, Index count) {
+  const Index low = lesser(2 * count, lanes<T>);
+  return unzip(load(reals(from), low), load(reals(from) + low, 2 * count - low));
+}
+template <class T> SKEWEXP_INLINE void store(Complex<T>* to, Pack<Complex<T>> z, Index count) {
+  const Index low = lesser(2 * count, lanes<T>);
+  store(reals(to), shuffle<Zip<0>>(z.re, z.im), low);
+  store(reals(to) + low, shuffle<Zip<1>>(z.re, z.im), 2 * count - low);
+}
+
 // Runs of columns, for a team's `along`.
 struct FullPack {
   template <class T> SKEWEXP_INLINE Pack<T> load(const T* from) const {
@@ -108,27 +154,28 @@ template <class T, class F> SKEWEXP_INLINE void each_pack(Index begin, Index end
 }
 
 // Of each 2 step lanes, takes the lower or upper `step` from a and then the same from b.
-template <int step, bool upper, class V, int... lane>
-SKEWEXP_INLINE V interleave(V a, V b, std::integer_sequence<int, lane...>) {
-  constexpr int count = sizeof...(lane), shift = upper ? step : 0;
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, (lane & step ? count + lane - step : lane) + shift...);
-#else
-  return __builtin_shuffle(a, b, Mask<V>{(lane & step ? count + lane - step : lane) + shift...});
-#endif
-}
+template <int step, bool upper> struct Interleave {
+  static constexpr int of(int lane, int count) {
+    return (lane & step ? count + lane - step : lane) + (upper ? step : 0);
+  }
+};
 template <int step, bool upper, class V> SKEWEXP_INLINE V interleave(V a, V b) {
-  return interleave<step, upper>(a, b, std::make_integer_sequence<int, int(lanes<Scalar<V>>)>{});
+  if constexpr (is_complex<V>) {
+    return {interleave<step, upper>(a.re, b.re), interleave<step, upper>(a.im, b.im)};
+  } else {
+    return shuffle<Interleave<step, upper>>(a, b);
+  }
 }
 
-template <class V, int step = int(lanes<Scalar<V>>) / 2> SKEWEXP_INLINE Scalar<V> total(V pack) {
-  if constexpr (step == 0) return pack[0];
+template <class V, int step = int(lanes<V>) / 2> SKEWEXP_INLINE auto total(V pack) {
+  if constexpr (is_complex<V>) return from_parts(total(pack.re), total(pack.im));
+  else if constexpr (step == 0) return Scalar<V>(pack[0]);
   else return total<V, step / 2>(pack + interleave<step, true>(pack, pack));
 }
 
 // Lane l of the result is the total of packs[l % count]. The packs are overwritten.
 template <int count, class V, int step = 1> SKEWEXP_INLINE V totals(V* packs) {
-  if constexpr (step == lanes<Scalar<V>>) {
+  if constexpr (step == lanes<V>) {
     return packs[0];
   } else {
     SKEWEXP_UNROLL

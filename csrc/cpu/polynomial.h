@@ -196,7 +196,7 @@ template <class T> class Polynomial {
     }
     blend(Q, n, terms, p + 1, 1);
     if (!state) return;
-    memset(state + (n + 1) * n, 0, size_t((work.size.even() + 1 - n) * n) * sizeof(T));
+    memset(state + (n + 1) * n, 0, size_t((work.size.rows() + 1 - n) * n) * sizeof(T));
     team.each(0, n, [&](Index i) {
       for (const bool second : {false, true}) {
         const T* const row = (p == 0 ? A : second ? S : work.matrix(1)) + i * ld + i;

@@ -24,6 +24,7 @@ template <class T> class Product {
   Shape shape;
   Part part;
   Update update;
+  Index slope = 1;  // the upper part of row i starts at column slope * i
 
   void run(Pool pool) const {
     pool = pool.worth(shape.rows * divide_up(shape.columns, lanes<T>) * shape.depth / 4);
@@ -46,7 +47,8 @@ template <class T> class Product {
     static thread_local Buffer<T> copies;
     T* const B_copy = copies.reserve(slab * span + strip * strip_ld);
     T* const A_copy = B_copy + slab * span;
-    const Index rows = part == Part::upper ? lesser(shape.rows, right) : shape.rows;
+    const Index rows =
+        part == Part::upper ? lesser(shape.rows, divide_up(right, slope)) : shape.rows;
     const Index strips = round_up(divide_up(rows, strip), shares);
     const Index tall = round_up(divide_up(rows, strips), height);
     const Index thick = divide_up(shape.depth, divide_up(shape.depth, slab));
@@ -68,7 +70,8 @@ template <class T> class Product {
         }
         for (Index j = left; j < right; j += panel) {
           for (Index i = top; i < bottom; i += height) {
-            const Index skip = part == Part::upper && i > j ? (i - j) / lanes<T> * lanes<T> : 0;
+            const Index skip =
+                part == Part::upper && slope * i > j ? (slope * i - j) / lanes<T> * lanes<T> : 0;
             const Shape size{lesser<Index>(height, bottom - i), lesser(panel, right - j) - skip,
                              depth};
             if (size.columns <= 0) break;
@@ -85,8 +88,8 @@ template <class T> class Product {
     if (from.column == 1) {
       for (Index i = 0; i < rows; ++i) {
         each_pack<T>(0, columns, [&](Index j, auto run) {
-          __builtin_prefetch(&from(lesser(i + 8, rows - 1), j));
-          store(to + i * ld_to + j, run.load(&from(i, j)));
+          __builtin_prefetch(from.at(lesser(i + 8, rows - 1), j));
+          store(to + i * ld_to + j, run.load(from.at(i, j)));
         });
       }
       return;
@@ -156,7 +159,7 @@ void narrow_product(Pool pool, T* C, Index ld, View<T> A, View<T> B, Shape shape
   pool.split(parts, [&](Index part) {
     for (Index band = bands * part / parts; band < bands * (part + 1) / parts; ++band) {
       const T* row[height];
-      for (int i = 0; i < height; ++i) row[i] = &A(lesser(band * height + i, shape.rows - 1), 0);
+      for (int i = 0; i < height; ++i) row[i] = A.at(lesser(band * height + i, shape.rows - 1), 0);
       Pack<T> sum[height][columns] = {};
       each_pack<T>(0, depth, [&](Index e, auto run) {
         SKEWEXP_UNROLL

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
+#include "core/survey.h"
 #include "cpu/pack.h"
 #include "skewexp.h"
 
@@ -147,18 +148,6 @@ struct Pool {
   }
 };
 
-// Set by any thread that meets a matrix far from skew.
-class Verdict {
- public:
-  template <class Survey> void hear(const Survey& survey) {
-    if (survey.far_from_skew()) __atomic_store_n(&refused, true, __ATOMIC_RELAXED);
-  }
-  bool far_from_skew() const { return refused; }
-
- private:
-  bool refused = false;
-};
-
 // The arguments of one call of the library.
 template <class T> struct Call {
   const skewexp_plan& plan;
@@ -166,7 +155,7 @@ template <class T> struct Call {
   const T *A, *X;  // X is null in the exponential
   T *factors, *Y;  // the factors are written only if there is an A to factor
   int map;         // or the layout
-  Verdict& verdict;
+  Alarm alarm;
 };
 
 }  // namespace SKEWEXP_TARGET

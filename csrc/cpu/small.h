@@ -2,7 +2,7 @@
 // results.
 #pragma once
 
-#include "core/closed.h"
+#include "core/closed_complex.h"
 #include "core/sequence.h"
 #include "cpu/lanes.h"
 #include "cpu/runtime.h"
@@ -41,6 +41,16 @@ template <class T> struct Group {
     });
   }
 
+  // A complex matrix moves as a real one with twice the columns.
+  SKEWEXP_INLINE void gather(const Complex<T>* items, Index stride, Size size, Index rows,
+                             Complex<Pack<T>>* to) const {
+    gather(reals(items), 2 * stride, {2 * size.n, 2 * size.ld}, rows, reals(to));
+  }
+  SKEWEXP_INLINE void scatter(const Complex<Pack<T>>* from, Size size, Index rows,
+                              Complex<T>* items, Index stride) const {
+    scatter(reals(from), {2 * size.n, 2 * size.ld}, rows, reals(items), 2 * stride);
+  }
+
   // Asks for as much of the next group as a tile moves of this one. The processor cannot guess
   // that, since tiles cut across the items.
   SKEWEXP_INLINE void prefetch_next(const T* items, Index stride, Index offset, Index width) const {
@@ -69,7 +79,7 @@ SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count
     const Buffer<Pack<T>> work(work_count);
     for (Index task; tasks.next(task);) {
       for (Index first = task * run; first < lesser(batch, (task + 1) * run); first += lanes<T>) {
-        f(Group<T>{first, lesser(lanes<T>, batch - first), first + 2 * lanes<T> <= batch},
+        f(Group<Scalar<T>>{first, lesser(lanes<T>, batch - first), first + 2 * lanes<T> <= batch},
           work.data());
       }
     }
@@ -77,7 +87,7 @@ SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count
 }
 
 template <int n, class T> void run_closed(const Call<T>& call) {
-  each_group(call, 256, 0, [&](Group<T> group, Pack<T>*) __attribute__((flatten)) {
+  each_group(call, 256, 0, [&](Group<Scalar<T>> group, Pack<T>*) __attribute__((flatten)) {
     constexpr Size size{n, n};
     Pack<T> M[n * n];
     group.gather(call.A, n * n, size, n, M);
@@ -86,7 +96,7 @@ template <int n, class T> void run_closed(const Call<T>& call) {
       group.gather(call.X, n * n, size, n, M);
       form.map(call.map, M, M);
     } else {
-      call.verdict.hear(form.survey);
+      call.alarm.raise_if(form.survey.far_from_skew());
       form.exp(M);
     }
     group.scatter(M, size, n, call.Y, n * n);
@@ -94,24 +104,36 @@ template <int n, class T> void run_closed(const Call<T>& call) {
 }
 
 // Rows of 16 packs, or a multiple, would share a few sets of the cache.
-constexpr Size lane_size(Index n) { return {n, n % 16 == 0 ? n + 1 : n}; }
-constexpr Size padded_size(Size size) { return {size.n, size.ld + size.n % 2}; }
+template <class T> constexpr Size lane_size(Index n) {
+  return {n, n * parts_of<T> % 16 == 0 ? n + 1 : n, is_complex<T>};
+}
+constexpr Size padded_size(Size size) {
+  return {size.n, size.ld + size.rows() - size.n, size.complex};
+}
 
-template <class T>
-SKEWEXP_INLINE void run_group(const Call<T>& call, Size size, Group<T> group, Pack<T>* memory) {
-  run_item(Lanes{}, call, call.plan.sweeps, group, size, padded_size(size), memory,
-           [&](const Survey<Pack<T>>& survey) { call.verdict.hear(survey); });
+// About how many operations it takes to factor a group.
+template <class T> constexpr Index group_cost(Index n) {
+  return 8 * n * n * n * parts_of<T> * parts_of<T> + 1024;
 }
 
 template <class T> void run_small(const Call<T>& call) {
-  const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size(n)));
-  // At n = 8, the commonest small size, the loops are short enough to gain from being unrolled.
-  const auto eight = [&](Group<T> group, Pack<T>* memory) __attribute__((flatten, noinline)) {
-    run_group(call, lane_size(8), group, memory);
+  using Item = Group<Scalar<T>>;
+  const auto run = [&](auto team, Index n, Item group, Pack<T>* memory) {
+    const Size size = lane_size<T>(n);
+    run_item(team, call, call.plan.sweeps, group, size, padded_size(size), memory);
   };
-  each_group(call, 8 * n * n * n + 1024, count, [&](Group<T> group, Pack<T>* memory) {
-    if (n == 8) eight(group, memory);
-    else run_group(call, lane_size(n), group, memory);
+  // At the commonest small sizes, the loops are short enough to gain from being unrolled.
+  const auto unrolled = [&](auto n, Item group, Pack<T>* memory)
+                            __attribute__((flatten, noinline)) { run(Lanes{}, n, group, memory); };
+  const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size<T>(n)));
+  each_group(call, group_cost<T>(n), count, [&](Item group, Pack<T>* memory) {
+    if constexpr (is_complex<T>) {
+      if (n == 3) return unrolled(Fixed<3>{}, group, memory);
+      if (n == 4) return unrolled(Fixed<4>{}, group, memory);
+    } else if (n == 8) {
+      return unrolled(Fixed<8>{}, group, memory);
+    }
+    run(LeanLanes{}, n, group, memory);
   });
 }
 

@@ -6,11 +6,12 @@
 // The arguments of any function of skewexp.h. Y is its main result, and X the matrix that a linear
 // map is applied to.
 struct Request {
-  enum Job { exp, map, unfold, fold, product, weight, rotate, flow } job;
+  // Complex matrices have the jobs up to `walk`.
+  enum Job { exp, map, log, walk, unfold, fold, product, weight, rotate, flow } job;
   const void *A, *X;
   void *factors, *Y;
   int32_t option = 0;  // the map, or the layout
-  int32_t check = 0;
+  int32_t check = 0;   // whether the status is to report an alarm
   const skewexp_operands* operands = nullptr;
   const void* base = nullptr;
   struct Rows {
@@ -23,6 +24,11 @@ struct Request {
     void* dt;
     int64_t count, parts;
   } times = {};
+  void* drift = nullptr;
+  struct Paths {
+    const void* noise;
+    int64_t *done, count;
+  } paths = {};
 };
 
 using Entry = int32_t(const skewexp_plan& plan, const Request& request);

@@ -2,14 +2,14 @@
 #pragma once
 
 #include "core/survey.h"
-#include "cpu/product.h"
+#include "cpu/complex_product.h"
 
 namespace SKEWEXP_TARGET {
 
 // Rows are whole cache lines, and an odd number of them, so that columns spread over the cache.
 template <class T> constexpr Size wide_size(Index n) {
   constexpr Index line = 64 / sizeof(T);
-  return {n, (divide_up(n, line) | 1) * line};
+  return {n, (divide_up(round_up(n, lanes<T>), line) | 1) * line, is_complex<T>};
 }
 
 // Work space for one matrix after another.
@@ -28,6 +28,7 @@ template <class T> struct LargeWork {
 
 template <class T> struct Wide {
   using V = Pack<T>;
+  using S = Scalar<T>;
   Pool pool;
 
   // The work of one f(i) is taken to be a pass over a row. A thread gets the same rows each time,
@@ -39,33 +40,35 @@ template <class T> struct Wide {
     });
   }
 
-  template <class> using Run = V;
-  SKEWEXP_INLINE T sum(V run) const { return total(run); }
+  template <class N> using Run = Pack<N>;
+  template <class R> SKEWEXP_INLINE auto sum(R run) const { return total(run); }
 
   template <class F> SKEWEXP_INLINE void along(Index count, F f) const {
     each_pack<T>(0, count, f);
   }
 
-  void product(T* C, Index ld, View<T> A, View<T> B, Shape shape, Part part,
+  template <class N, bool left, bool right>
+  void product(N* C, Index ld, View<N, left> A, View<N, right> B, Shape shape, Part part,
                Update update = Update::assign) const {
-    Product<T>{C, ld, A, B, shape, part, update}.run(pool);
+    if constexpr (is_complex<N>) complex_product(pool, C, ld, A, B, shape, part, update);
+    else Product<N>{C, ld, A, B, shape, part, update}.run(pool);
   }
 
-  void mirror(T* M, Index ld, Index n, T sign) const {
+  void mirror(T* M, Index ld, Index n, S sign) const {
     each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
       Tile<T> tile;
       tile.read(M + i * ld + j, ld, rows, columns);
       tile.transpose();
       SKEWEXP_UNROLL
-      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] *= sign;
+      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] = sign * conjugate(tile.row[r]);
       if (i == j) {
         Tile<T> upper;
         upper.read(M + i * ld + j, ld, rows, columns);
-        const V lane = lane_numbers<T>();
+        const Pack<S> lane = lane_numbers<S>();
         SKEWEXP_UNROLL
         for (Index r = 0; r < lanes<T>; ++r) {
-          const V diagonal = T(0.5) * (upper.row[r] + tile.row[r]);
-          tile.row[r] = lane < T(r) ? tile.row[r] : lane > T(r) ? upper.row[r] : diagonal;
+          const V diagonal = S(0.5) * (upper.row[r] + tile.row[r]);
+          tile.row[r] = pick(lane < S(r), tile.row[r], pick(lane > S(r), upper.row[r], diagonal));
         }
       }
       tile.write(M + j * ld + i, ld, columns, rows);
@@ -95,10 +98,10 @@ template <class T> struct Wide {
   }
 
   // M = (A - A') / 2, where A may be M itself.
-  Survey<T> skew_part(const T* A, Index lda, Index n, T* M, Index ld) const {
-    const Buffer<Survey<V>> bands(divide_up(n, lanes<T>));
+  Survey<S> skew_part(const T* A, Index lda, Index n, T* M, Index ld) const {
+    const Buffer<Survey<Pack<S>>> bands(divide_up(n, lanes<T>));
     each_tile(n, [&](Index i, Index j, Index rows, Index columns) {
-      Survey<V> survey = i == j ? Survey<V>{} : bands.data()[i / lanes<T>];
+      Survey<Pack<S>> survey = i == j ? Survey<Pack<S>>{} : bands.data()[i / lanes<T>];
       Tile<T> tile;
       tile.read(A + j * lda + i, lda, columns, rows);
       tile.transpose();
@@ -111,12 +114,12 @@ template <class T> struct Wide {
       if (i == j) return;
       tile.transpose();
       SKEWEXP_UNROLL
-      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] = -tile.row[r];
+      for (Index r = 0; r < lanes<T>; ++r) tile.row[r] = -conjugate(tile.row[r]);
       tile.write(M + j * ld + i, ld, columns, rows);
     });
-    Survey<V> all;
+    Survey<Pack<S>> all;
     for (Index i = 0; i < n; i += lanes<T>) all.merge(bands.data()[i / lanes<T>]);
-    Survey<T> survey;
+    Survey<S> survey;
     for (Index l = 0; l < lanes<T>; ++l)
       survey.merge({all.size[l], all.asymmetry[l], all.poison[l]});
     return survey;

@@ -69,10 +69,11 @@ template <class Thread> struct Block : Elementwise<Block<Thread>> {
   // Each thread follows the whole iteration on a copy of its own, and turns its own column of the
   // vectors. That costs no more time than one thread would, and needs no barrier.
   template <class T>
-  SKEWEXP_INLINE void diagonalize(Index h, const T* d, const T* e, int sweeps, T* vectors, Index ld,
+  SKEWEXP_INLINE void diagonalize(const Condensed<T>& condensed, int sweeps, T* vectors, Index ld,
                                   T*, T* scratch) const {
+    const Index h = condensed.h;
     T copy[SKEWEXP_CUDA_MAX_N] = {};
-    Bidiagonal<T> matrix(h, d, e, copy);
+    QrIteration<T, false> matrix(h, condensed.d, condensed.e, copy);
     const TurnColumns<T> columns{vectors, vectors + h * ld, ld, thread.rank(), h, thread.size()};
     const bool converged = thread.rank() >= h || matrix.diagonalize(sweeps, columns);
     each(0, 1, [&](Index) {

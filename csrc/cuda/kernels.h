@@ -13,6 +13,7 @@ template <class T> struct Arguments {
   int n, sweeps, map;
   const T *A, *X;  // X is null in the exponential
   T *factors, *Y;  // the factors are written only if there is an A to factor
+  Alarm alarm = {};
 };
 
 struct Grid {
@@ -65,7 +66,7 @@ template <class T> struct BlockKernel {
     const Size size = block_size(in.n);
     for (Index index = thread.block(); index < in.batch; index += thread.blocks()) {
       run_item(team, in, in.sweeps, BlockItem<Thread>{team, index}, size, size,
-               static_cast<T*>(shared), [](const Survey<T>&) {});
+               static_cast<T*>(shared));
     }
   }
 };
@@ -92,7 +93,8 @@ template <class Launch>
 int32_t run(const skewexp_plan& plan, const void* A, const void* factors, const void* X, void* Y,
             int32_t map, Index max_blocks, Launch launch) {
   const int limit = plan.method == SKEWEXP_CLOSED ? 4 : int(SKEWEXP_CUDA_MAX_N);
-  if (plan.batch < 0 || plan.n < 0 || plan.n > limit || plan.method > SKEWEXP_SMALL) {
+  if (plan.batch < 0 || plan.n < 0 || plan.n > limit || plan.method > SKEWEXP_SMALL ||
+      plan.is_complex) {
     return SKEWEXP_BAD_PLAN;
   }
   if (plan.batch == 0 || plan.n == 0) return SKEWEXP_OK;

@@ -118,6 +118,6 @@ template <class T> class Composites {
 };
 
 inline void composites(int instruction_set, int method, int n) {
-  const skewexp_plan plan{3, n, 0, method, 30, instruction_set, 2, two_threads, nullptr};
+  const skewexp_plan plan{3, n, 0, method, 30, instruction_set, 2, two_threads, nullptr, 0};
   Composites<float>{plan}, Composites<double>{plan};
 }

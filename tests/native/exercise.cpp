@@ -3,22 +3,22 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
-#include <limits>
-#include <random>
 #include <vector>
 
 #include "harness.h"
 #ifndef EMULATED
 #include "composites.h"
+#include "logarithms.h"
 #endif
 
 namespace {
 
-using Exact = std::vector<long double>;
+using Exact = std::vector<std::complex<long double>>;
 
 template <class T> Exact times(const T* M, const Exact& v) {
   Exact product(v.size());
-  for (size_t e = 0; e < v.size() * v.size(); ++e) product[e / v.size()] += M[e] * v[e % v.size()];
+  for (size_t e = 0; e < v.size() * v.size(); ++e)
+    product[e / v.size()] += Exact::value_type(M[e]) * v[e % v.size()];
   return product;
 }
 
@@ -26,7 +26,7 @@ template <class T> Exact times(const T* M, const Exact& v) {
 template <class T> double error_of(int n, const T* A, const T* X, const T* Q, const T* D) {
   const Exact v(n, 1.0L / std::sqrt(n));
   Exact term = v, slope(n), Qv = times(Q, v), Dv = times(D, v);
-  for (int k = 1; k < 32; ++k) {
+  for (long double k = 1; k < 32; ++k) {
     const Exact next = times(A, term), moved = times(X, term), carried = times(A, slope);
     for (int i = 0; i < n; ++i) {
       Qv[i] -= term[i];
@@ -36,28 +36,21 @@ template <class T> double error_of(int n, const T* A, const T* X, const T* Q, co
     }
   }
   long double sum = 0;
-  for (int i = 0; i < n; ++i) sum += Qv[i] * Qv[i] + Dv[i] * Dv[i];
+  for (int i = 0; i < n; ++i) sum += norm(Qv[i]) + norm(Dv[i]);
   return double(std::sqrt(sum));
 }
 
 template <class T> void exercise(skewexp_plan plan, double norm) {
-  plan.bytes = sizeof(T);
+  set_type<T>(plan);
   const int n = plan.n;
   const size_t area = size_t(n) * n, count = plan.batch * area;
   const bool adaptive = plan.method == SKEWEXP_ADAPTIVE, closed = plan.method == SKEWEXP_CLOSED;
   const bool has_factors = !closed && !adaptive;
-  std::vector<T> A(count), X(count), Q(count), alone(count), D(count), back(count);
-  std::vector<T> factors(closed ? 0 : plan.batch * ((n + 1) / 2 * 2 + 1 + adaptive) * n);
-  std::mt19937 random(n);
-  std::uniform_real_distribution<T> entry(T(-norm / std::sqrt(n)), T(norm / std::sqrt(n)));
-  for (size_t e = 0; e < count; ++e) {
-    const size_t i = e % area / n, j = e % n, facing = e - e % area + j * n + i;
-    if (j >= i) continue;
-    A[facing] = -(A[e] = entry(random));
-    X[facing] = -(X[e] = entry(random));
-  }
+  std::vector<T> A = random_skew<T>(plan, norm, n), X = random_skew<T>(plan, norm, -n);
+  std::vector<T> Q(count), alone(count), D(count), back(count);
+  std::vector<T> factors(closed ? 0 : plan.batch * (factor_count<T>(n) + adaptive * n));
   // All but the first and the last matrix are there to be difficult.
-  const T odd[] = {0, T(1e25), std::numeric_limits<T>::quiet_NaN(), T(1e-20)};
+  const Real<T> odd[] = {0, 1e25f, NAN, 1e-20f};
   for (size_t e = area; e + area < count; ++e) A[e] *= odd[e / area % 4];
 
   int status = skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
@@ -67,8 +60,9 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
   if (has_factors) {
     status |= skewexp_exp(&plan, A.data(), nullptr, factors.data(), 0);
     status |= skewexp_exp(&plan, nullptr, back.data(), factors.data(), 0);
-    for (int map : {1, 4, 7}) {
-      status |= skewexp_map(&plan, nullptr, factors.data(), D.data(), back.data(), map);
+    for (int map : {1, 4, 7}) {  // a matrix of huge norm is on the locus, to rounding
+      status |=
+          skewexp_map(&plan, nullptr, factors.data(), D.data(), back.data(), map) & ~SKEWEXP_ALARM;
     }
   }
   double error = 0;
@@ -77,14 +71,24 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
     error += error_of(n, &A[at], &X[at], &alone[at], &D[at]);
     if (has_factors) error += std::abs(back[at + area / 2] - X[at + area / 2]);
   }
-  const bool good = status == 0 && error <= 100 * std::numeric_limits<T>::epsilon() * std::sqrt(n);
+  const bool good = status == 0 && error <= 100 * epsilon<T> * std::sqrt(n);
   report(good, "exp", plan, status, error);
 }
 
 void both(int instruction_set, int method, int n, int batch, int sweeps = 30, double norm = 1) {
-  const skewexp_plan plan{batch, n, 0, method, sweeps, instruction_set, 2, two_threads, nullptr};
+  const skewexp_plan plan{batch, n, 0, method, sweeps, instruction_set, 2, two_threads, nullptr, 0};
   exercise<float>(plan, norm);
   exercise<double>(plan, norm);
+#ifndef EMULATED
+  if (method == SKEWEXP_ADAPTIVE) return;
+  logarithms<float>(plan);
+  logarithms<double>(plan);
+  if (method == SKEWEXP_CLOSED && n != 2) return;
+  exercise<std::complex<float>>(plan, norm);
+  exercise<std::complex<double>>(plan, norm);
+  logarithms<std::complex<float>>(plan);
+  logarithms<std::complex<double>>(plan);
+#endif
 }
 
 }  // namespace

@@ -32,8 +32,8 @@ def _product_cost(A: Tensor, columns: int) -> int:
 
 def _dense_cost(A: Tensor, times: int) -> int:
     """Of whole exponentials and their gradient. `benchmarks/action.py` measures both ways."""
-    n, slower = A.shape[-1], 3 if A.is_complex() else 1
-    return slower * math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700)
+    n = A.shape[-1]
+    return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700)
 
 
 def saving(A: Tensor, times: int, columns: int) -> int:

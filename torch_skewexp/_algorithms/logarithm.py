@@ -1,5 +1,6 @@
 """Logarithms of rotations and of paths, on top of any backend's Schur form of skew matrices."""
 
+import contextlib
 import math
 import warnings
 
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from .._backends.base import Backend
 from .._math.batches import where
+from .._math.factors import sorted_planes
 from .._math.matrices import require_skew, skew
 from .._torch.precision import full_precision
-from . import rotation
 from .nearby import nearby, spectral_norm
-from .rotation import Planes
+from .polar import nearest
+from .rotation import careful_log
 
 NOISE = 1e-4  # the default of `unwrap`
 
@@ -25,7 +27,9 @@ def _guide(near: Tensor, name: str) -> tuple[Tensor, Tensor]:
 
 
 def _warn_if_far(backend: Backend, steps: Tensor, guide: str) -> None:
-    far = spectral_norm(backend, steps) > math.pi * (1 + 1e-5)
+    far = torch.linalg.matrix_norm(steps) > math.pi  # which bounds the 2-norm, and is cheaper
+    if far.any():
+        far[far.clone()] = spectral_norm(backend, steps[far]) > math.pi * (1 + 1e-5)
     if far.any():
         warnings.warn(
             f"no logarithm{where(far)} was found within pi of {guide}. This is the closest found.",
@@ -34,51 +38,75 @@ def _warn_if_far(backend: Backend, steps: Tensor, guide: str) -> None:
 
 
 @full_precision
+def _carefully(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
+    P, drift, poison = nearest(Q)
+    return careful_log(backend, P).add_(poison), drift
+
+
+def _principal(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
+    """The principal logarithm, NaN where Q is not finite; and |Q'Q - I| in the Frobenius norm."""
+    quick = backend.quick_log(Q)
+    if quick is None:
+        return _carefully(backend, Q)
+    A, drift = quick
+    if math.isnan(drift.sum()):
+        hard = drift.isnan()
+        with contextlib.suppress(ValueError):
+            A[hard], drift[hard] = _carefully(backend, Q[hard])
+            return A, drift
+        return _carefully(backend, Q)  # fails again, and names the place in the whole batch
+    return A, drift
+
+
+@full_precision
+def _walk(backend: Backend, principal: Tensor, start: Tensor, noise: Tensor | None) -> Tensor:
+    """For (paths, samples, n, n): the start, and then each logarithm near the one before.
+
+    A sample that is not finite repeats the one before. `noise` is (paths, samples).
+    """
+    paths, count, n, _ = principal.shape
+    factors, logs = backend.factor(principal, False), principal.new_empty(paths, count + 1, n, n)
+    logs[:, 0], done = start, torch.zeros(paths, dtype=torch.int64, device=logs.device)
+    blur = logs.real.new_zeros(paths, count) if noise is None else noise
+    while True:
+        backend.walk(factors, blur, logs, done)
+        (waiting,) = (done < count).nonzero(as_tuple=True)
+        if len(waiting) == 0:
+            return logs
+        at = waiting, done[waiting]
+        found, before = sorted_planes(factors[at]), logs[at]
+        A = nearby(backend, found, before, None if noise is None else noise[at][:, None])
+        done[waiting] += 1
+        logs[waiting, done[waiting]] = skew(A).where(found.angles[:, :1, None].isfinite(), before)
+
+
 def logarithm(backend: Backend, Q: Tensor, near: Tensor | None) -> Tensor:
     if Q.numel() == 0:
         return torch.empty_like(Q)
-    n = Q.shape[-1]
-    P, _, poison = rotation.nearest(Q)
-    if near is None and n <= 3:
-        return rotation.principal_closed(P).add_(poison)
-    found = rotation.planes(backend, P)
+    principal, n = _principal(backend, Q)[0], Q.shape[-1]
     if near is None:
-        return skew(found.generator()).add_(poison)
+        return principal
     near, lost = _guide(near, "near")
-    flat = Planes(
-        found.rows.reshape(-1, *found.rows.shape[-2:]), found.angles.reshape(-1, (n + 1) // 2)
-    )
-    A = skew(nearby(backend, flat, near.reshape(-1, n, n))).view(Q.shape).add_(poison + lost)
+    A = _walk(backend, principal.view(-1, 1, n, n), near.reshape(-1, n, n), None)[:, 1]
+    A = (principal * 0).add_(A.view(Q.shape)).add_(lost)
     _warn_if_far(backend, A - near, "`near`")
     return A
 
 
-@full_precision
 def follow(backend: Backend, Q: Tensor, start: Tensor, dim: int, noise: float) -> Tensor:
     """Each near the last finite one along the negative axis `dim`, which `start` lacks."""
     if Q.numel() == 0:
         return torch.empty_like(Q)
-    n, axis = Q.shape[-1], Q.dim() + dim
-
-    def by_step(M: Tensor) -> Tensor:
-        """With the path's axis first, and the rest of the batch flat."""
-        return M.movedim(axis, 0).reshape(Q.shape[axis], -1, *M.shape[Q.dim() - 2 :])
-
-    def restored(steps: list[Tensor]) -> Tensor:
-        return torch.stack(steps).view(-1, *start.shape).movedim(0, axis).contiguous()
-
-    P, drift, poison = rotation.nearest(Q)
-    found = Planes(*map(by_step, rotation.planes(backend, P)))
+    n, count = Q.shape[-1], Q.shape[dim]
+    principal, drift = _principal(backend, Q)
     # The drift in the root mean square is about the 2-norm of the noise that left it. In the
     # Frobenius norm it would grow with n, while the gaps between angles shrink.
-    noises = by_step(noise + 2 * drift / math.sqrt(n))[..., None]
-    present = by_step(poison == 0)
+    noises = (noise + 2 * drift / math.sqrt(n)).movedim(dim + 2, -1).contiguous().view(-1, count)
+    samples = principal.movedim(dim, -3).contiguous().view(-1, count, n, n)
     start, lost = _guide(start, "start")
-    guides = [start.reshape(-1, n, n)]
-    for step in range(Q.shape[axis]):
-        A = nearby(backend, found.at(step), guides[-1], noises[step])
-        guides.append(A.where(present[step], guides[-1]))
-    A = skew(restored(guides[1:])).add_(poison + lost.unsqueeze(axis))
+    logs = _walk(backend, samples, start.reshape(-1, n, n), noises)
+    logs = logs.view(*start.shape[:-2], count + 1, n, n).movedim(-3, dim)
+    A = (principal * 0).add_(logs.narrow(dim, 1, count)).add_(lost.unsqueeze(dim))
     advice = "sample the path more finely, or raise `noise` if this is a full turn of noisy data"
-    _warn_if_far(backend, A - restored(guides[:-1]), f"the one before it: {advice}")
+    _warn_if_far(backend, A - logs.narrow(dim, 0, count), f"the one before it: {advice}")
     return A

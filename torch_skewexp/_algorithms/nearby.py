@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._backends.base import Backend
-from .._backends.linalg import eigh
+from .._backends.linalg import Linalg, eigh
 from .._math.angles import rounding
 from .._math.factors import angles_of
-from .rotation import Planes, planes_within
+from .._math.planes import Planes
+from .rotation import planes_within
 
 TURN = 2 * math.pi
 HALVINGS = 8  # of a tolerance that chains too many angles together
@@ -18,6 +20,8 @@ HALVINGS = 8  # of a tolerance that chains too many angles together
 
 def _along(planes: Tensor, near: Tensor) -> Tensor:
     """The angle of `near` in each plane."""
+    if planes.is_complex():
+        return (planes @ near * planes.conj()).sum(-1).imag
     x, y = planes.tensor_split(2, -2)
     return ((y @ near) * x).sum(-1)
 
@@ -54,9 +58,31 @@ def spectral_norm(backend: Backend, A: Tensor) -> Tensor:
     return angles_of(backend.factor(A.contiguous(), False)).abs().amax(-1)
 
 
+def _planes_of_cluster(backend: Backend, rows: Tensor, cluster: Cluster, near: Tensor) -> Tensor:
+    """Those of `near`, among all the planes that the rotation allows in the cluster's span."""
+    first, last, real = cluster
+    if rows.is_complex():
+        return planes_within(backend, rows[:, first:last], near)
+    x, y = rows.tensor_split(2, -2)
+    if real:  # at an angle of 0 or pi the rotation is a multiple of I, and any planes will do
+        y = y[:, : near.shape[-1] // 2]  # without the padding of an odd n
+        return planes_within(backend, torch.cat([x[:, first:last], y[:, first:last]], -2), near)
+    # Only complex combinations keep the sense of the rotation.
+    pairs = torch.complex(x, y)[:, first:last]
+    pairs = planes_within(Linalg(), pairs, near.to(pairs.dtype))
+    return torch.cat([pairs.real, pairs.imag], -2)
+
+
+def _cut_at_widest_gap(found: Planes) -> Planes:
+    """Complex angles lie on a circle. This cuts it where no cluster is split, and sorts again."""
+    angles = found.angles
+    widest = torch.cat([angles[:, -1:] + TURN, angles], -1).diff().argmin(-1, keepdim=True)
+    above = torch.arange(angles.shape[-1], device=angles.device) < widest
+    return Planes(found.rows, torch.where(above, angles - TURN, angles)).sorted()
+
+
 def _with_ties(backend: Backend, found: Planes, near: Tensor, joined: list[bool]) -> Tensor:
     """Takes the planes of each cluster from `near`. That misses by at most the cluster's width."""
-    x, y = found.rows.tensor_split(2, -2)
     rest, turns, moved = found.angles.clone(), _turns(found, near), torch.zeros_like(near)
     for first, last, real in _clusters(joined):
         # Q's own planes keep what sets its angles apart; only their common part moves.
@@ -64,8 +90,7 @@ def _with_ties(backend: Backend, found: Planes, near: Tensor, joined: list[bool]
         common = math.pi * (common / math.pi).round() if real else common
         rest[:, first:last] -= common
         turns[:, first:last] = 0
-        null = near.shape[-1] % 2 == 1 and last == rest.shape[-1]  # its y is padding
-        new = planes_within(backend, x[:, first:last], y[:, first : last - null], near, real)
+        new = _planes_of_cluster(backend, found.rows, Cluster(first, last, real), near)
         moved += Planes(new, common + _unwound(common, _along(new, near))).generator()
     return moved + Planes(found.rows, rest + turns).generator()
 
@@ -78,8 +103,8 @@ def _tied(
     Gaps that are each small can add up to a wide cluster. So each result is checked: where its
     exponential is further than `miss` from the rotation, it is tried again with half the tolerance.
     """
-    ends = torch.ones_like(tolerance)
-    gaps = -torch.cat([math.pi * ends, found.angles, 0 * ends], -1).diff()
+    top, bottom = (math.inf, -math.inf) if near.is_complex() else (math.pi, 0)
+    gaps = -pad(pad(found.angles, (1, 0), value=top), (0, 1), value=bottom).diff()
     result, pending = untied.clone(), torch.ones_like(tolerance[:, 0], dtype=torch.bool)
     for halvings in range(HALVINGS):
         joined = gaps <= tolerance / 2**halvings
@@ -90,21 +115,24 @@ def _tied(
         for number, pattern in enumerate(patterns.tolist()):
             chosen = tied[pattern_of == number]
             A = _with_ties(backend, found.at(chosen), near[chosen], pattern)
-            error = backend.exp_alone(A, False) - found.at(chosen).rotation()
-            good = eigh(error.mT @ error)[0][:, -1] <= miss[chosen, 0].square()
+            error = backend.exp_alone(A.contiguous(), False) - found.at(chosen).rotation()
+            good = eigh(error.mH @ error)[0][:, -1] <= miss[chosen, 0].square()
             result[chosen[good]], pending[chosen[good]] = A[good], False
     return result
 
 
 def nearby(backend: Backend, found: Planes, near: Tensor, noise: Tensor | None = None) -> Tensor:
-    """The logarithm nearest to `near`.
+    """The logarithm nearest to `near`, from the sorted planes of the principal one.
 
     To avoid a jump, its exponential may miss the rotation by `noise`, of shape (batch, 1).
     """
-    tolerance = rounding(spectral_norm(backend, near)[:, None], near.shape[-1])
+    norm, n = spectral_norm(backend, near)[:, None], near.shape[-1]
+    tolerance, lean = rounding(norm, n), rounding(norm + math.pi, n) / math.pi
     # Where `near` leaves the choice to rounding, as zero does at a half turn, take the principal.
-    near = near + Planes(found.rows, found.angles * tolerance / (2 * TURN)).generator()
+    near = near + Planes(found.rows, found.angles * lean).generator()
     A = Planes(found.rows, found.angles + _turns(found, near)).generator()
+    if near.is_complex():
+        found = _cut_at_widest_gap(found)
     # Two angles that are each off by the noise can be twice that apart.
     blur = tolerance if noise is None else tolerance + 2 * noise
     if not (found.angles.diff() >= -blur).any():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._torch import private
-from .operator import Gradients
+from .operator import Gradients, kernels_may_pull
 
 
 class Fusion:
@@ -43,17 +43,17 @@ def fused(rule: type[Fusion]) -> Callable[..., Tensor]:
         return result
 
     def backward(ctx: Any, G: Tensor) -> Gradients:
-        if torch.is_grad_enabled() or private.watched((G,)):
-            pull = rule.vjp
+        if kernels_may_pull(G):
+            pull, G = rule.backward, G.resolve_neg().resolve_conj()
         else:
-            pull, G = rule.backward, G.resolve_neg()
+            pull = rule.vjp
         return *pull(G, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options), *unused
 
     node = private.node(rule.__name__, forward=forward, backward=backward)
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if private.watched(tensors) or any(map(Tensor.is_neg, tensors)):
+        if private.watched(tensors) or any(M.is_neg() or M.is_conj() for M in tensors):
             return rule.chain(*args)
         if torch.is_grad_enabled():
             for tensor in tensors:

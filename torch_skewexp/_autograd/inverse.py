@@ -22,13 +22,16 @@ from .product import product
 class PlaneMap(Rule):
     @staticmethod
     def kernel(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:
-        if bits & INVERSE and (singular := on_locus(factors)).any():
+        if not bits & INVERSE:
+            return choose(backend, X).apply(factors, X, bits)
+        Y, suspect = choose(backend, X).invert(factors, X, bits)
+        if suspect and (singular := on_locus(factors)).any():
             warnings.warn(
                 f"A is on the conjugate locus{where(singular)}, where the derivative of the "
                 "exponential is singular. This is the solution of least norm.",
                 stacklevel=2,
             )
-        return choose(backend, X).apply(factors, X, bits)
+        return Y
 
     @staticmethod
     def fake(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:

@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from .._algorithms import rotation
+from .._algorithms import polar
 from .._algorithms.logarithm import NOISE, follow, logarithm
 from .._backends import choose
 from .._math.matrices import skew
 from .._torch.precision import full_precision
 from .exponential import compose, factor
 from .inverse import solve, solve_adjoint
-from .operator import Gradients, Rule, operator, total
+from .operator import Gradients, Rule, dense, kernels_may_pull, operator, total
 from .product import product
 
 
@@ -22,7 +22,7 @@ class Sylvester(Rule):
     @staticmethod
     @full_precision
     def kernel(H: Tensor, Y: Tensor) -> Tensor:
-        return rotation.sylvester(H, Y)
+        return polar.sylvester(H, Y)
 
     @staticmethod
     def fake(H: Tensor, Y: Tensor) -> Tensor:
@@ -69,7 +69,12 @@ class Log(Rule):
 
     @staticmethod
     def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, *options: Any) -> Gradients:
-        factors = factor(A, backend := options[-1])
+        backend = options[-1]
+        if kernels_may_pull(G, Q, A):
+            gradient = choose(backend, Q).log_adjoint(*dense((Q, A, G)))
+            if gradient is not None:
+                return gradient, None
+        factors = factor(A, backend)
         P = compose(A, factors, backend)
         return product(P, sylvester(product(P.mH, Q), solve_adjoint(A, factors, G, backend))), None
 

@@ -51,8 +51,14 @@ def total(*terms: Tensor | None) -> Tensor:
     return sum(rest, first)
 
 
+def kernels_may_pull(*tensors: Tensor) -> bool:
+    """Whether a backward pass is neither differentiated, batched nor traced."""
+    return not (torch.is_grad_enabled() or private.watched(tensors))
+
+
 def dense(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return [tensor.contiguous().resolve_neg() for tensor in tensors]
+    """With their values in memory, row by row, as a C library reads them."""
+    return [tensor.contiguous().resolve_neg().resolve_conj() for tensor in tensors]
 
 
 def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
@@ -86,7 +92,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     def registered_kernel(*args: Any) -> Any:
         with private.lazy_conjugation(), private.lazy_negation():
             results = kernel(*dense(args[:count]), *args[count:])
-            results = [M.resolve_conj() for M in dense((results,) if single else results)]
+            results = dense((results,) if single else results)
         return results[0] if single else tuple(results)
 
     def forward(ctx: Any, *args: Any) -> Any:

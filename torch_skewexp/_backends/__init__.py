@@ -16,6 +16,7 @@ from .native import cpu, cuda, library
 from .native.stand_in import StandIn
 
 NAMES = ("auto", "native", "linalg", "matmul")
+DOUBLE = (torch.float64, torch.complex128)
 LINALG, MATMUL = Linalg(), Matmul()
 CPU = cpu.Cpu() if library.CPU else None
 
@@ -56,9 +57,11 @@ def choose(name: str, like: Tensor, n: int | None = None) -> Backend:
     if name == "matmul":
         return MATMUL
     if like.is_cpu:
-        if like.is_complex() or (not cpu.X86 and like.itemsize == 8 and (n or like.shape[-1]) > 64):
+        if not cpu.X86 and like.dtype in DOUBLE and (n or like.shape[-1]) > 64:
             return LINALG
-        return CPU or _slow_path()
+        if CPU is None:
+            return _slow_path()
+        return CPU.for_complex if like.is_complex() else CPU
     if like.is_cuda and not like.is_complex() and (n or like.shape[-1]) <= library.CUDA_MAX_N:
         return on_cuda()
     return MATMUL

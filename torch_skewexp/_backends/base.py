@@ -66,6 +66,22 @@ class Backend(ABC):
         """As `exp`, where no graph records the state, so that it may have any shape."""
         return self.exp(A, check)
 
+    def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
+        """As `apply` for an inverse map, and whether any matrix may be on the conjugate locus."""
+        return self.apply(factors, X, bits), True
+
+    def quick_log(self, Q: Tensor) -> tuple[Tensor, Tensor] | None:
+        """As `skewexp_log` in csrc/skewexp.h. None leaves every matrix to the careful method."""
+        return None
+
+    def log_adjoint(self, Q: Tensor, A: Tensor, G: Tensor) -> Tensor | None:
+        """The gradient in Q of its logarithm A. None leaves it to the operators."""
+        return None
+
+    def walk(self, factors: Tensor, noise: Tensor, logs: Tensor, done: Tensor) -> None:
+        """As `skewexp_walk`, in place. It may stop at any sample, and here it takes no step."""
+        return
+
     def unfold(self, stored: Tensor, layout: int, check: bool) -> Tensor:
         """The skew matrix that is stored in this layout. `check` is for the full one."""
         if check:

@@ -9,6 +9,8 @@ Factors of complex matrices have n + 1 rows: V^H and then the angles, for A = V 
 
 from torch import Tensor
 
+from .planes import Planes
+
 # The bits of a linear map, as in csrc/skewexp.h. Flipping both BACK bits gives the adjoint.
 LEFT_BACK, RIGHT_BACK, INVERSE = 1, 2, 4
 BOTH_BACK = LEFT_BACK | RIGHT_BACK
@@ -32,6 +34,10 @@ def no_factors(A: Tensor) -> Tensor:
 def angles_of(factors: Tensor) -> Tensor:
     last = factors[..., -1, :]
     return last.real if factors.is_complex() else last[..., : (factors.shape[-1] + 1) // 2]
+
+
+def sorted_planes(factors: Tensor) -> Planes:
+    return Planes(factors[..., :-1, :], angles_of(factors)).sorted()
 
 
 def scale_angles(factors: Tensor, t: Tensor | float) -> Tensor:

@@ -1,5 +1,7 @@
 """Matrices that turn and scale each of a set of planes."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -32,3 +34,30 @@ def synthesize(W: Tensor, c: Tensor, s: Tensor, size: int | None = None) -> Tens
     """The matrix that acts as c + is on each plane in the rows W, or its leading block."""
     W = W[..., :size]
     return W.mH @ turn_rows(W, c[..., None], s[..., None])
+
+
+class Planes(NamedTuple):
+    """Rows and angles as in the factors, but apart."""
+
+    rows: Tensor
+    angles: Tensor
+
+    def at(self, index: Tensor) -> "Planes":
+        return Planes(self.rows[index], self.angles[index])
+
+    def generator(self) -> Tensor:
+        return synthesize(self.rows, torch.zeros_like(self.angles), self.angles)
+
+    def rotation(self) -> Tensor:
+        return synthesize(self.rows, self.angles.cos(), self.angles.sin())
+
+    def sorted(self) -> "Planes":
+        """With descending angles. Real planes are turned over where their angle is negative."""
+        if self.rows.is_complex():
+            angles, order = self.angles.sort(dim=-1, descending=True, stable=True)
+            return Planes(self.rows.take_along_dim(order[..., None], -2), angles)
+        x, y = self.rows.tensor_split(2, -2)
+        halves = x, torch.where(self.angles[..., None] < 0, -y, y)
+        angles, order = self.angles.abs().sort(dim=-1, descending=True, stable=True)
+        rows = [half.take_along_dim(order[..., None], -2) for half in halves]
+        return Planes(torch.cat(rows, -2), angles)

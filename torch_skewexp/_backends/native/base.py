@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
-from ..._math.matrices import not_skew
+from ..._math.matrices import require_skew
 from ..base import Backend
 from . import library
 
@@ -39,35 +39,54 @@ class State(Enum):
     def __init__(self, writer: Task, reader: Task) -> None:
         self.writer, self.reader = writer, reader
 
-    @staticmethod
-    def saved_at(n: int) -> "State":
-        if n <= CLOSED_MAX_N:
+
+class Field(Enum):
+    """Real or complex matrices, which differ in their closed forms and in their states."""
+
+    REAL = auto()
+    COMPLEX = auto()
+
+    def is_closed(self, n: int) -> bool:
+        return n <= CLOSED_MAX_N if self is Field.REAL else n == 2
+
+    def alone_task(self, n: int) -> Task:
+        """The task of an exponential that no derivative will follow."""
+        if self.is_closed(n):
+            return Task.CLOSED
+        return Task.ALONE if self is Field.REAL else Task.FACTOR
+
+    def saved_at(self, n: int) -> State:
+        """What a graph records. For complex matrices that has always been the factors."""
+        if self is Field.COMPLEX:
+            return State.FACTORS
+        if self.is_closed(n):
             return State.NOTHING
         return State.FACTORS if n < ADAPTIVE_MIN_N else State.ADAPTIVE
 
-    @staticmethod
-    def of(rows: int, n: int) -> "State":
+    def state_of(self, rows: int, n: int) -> State:
         """A derivative gets what the exponential saved, or the factors from `schur` or `dexp`."""
-        if n <= CLOSED_MAX_N:
+        if self.is_closed(n):
             return State.NOTHING
-        return State.FACTORS if rows == State.FACTORS.rows(n) else State.ADAPTIVE
+        return State.FACTORS if rows == self.rows(State.FACTORS, n) else State.ADAPTIVE
 
-    def rows(self, n: int) -> int:
-        return 0 if self is State.NOTHING else (n + 1) // 2 * 2 + 1 + int(self is State.ADAPTIVE)
+    def rows(self, state: State, n: int) -> int:
+        planes = n + n % 2 if self is Field.REAL else n
+        return 0 if state is State.NOTHING else planes + 1 + int(state is State.ADAPTIVE)
 
 
-def alone_task(n: int) -> Task:
-    """The task of an exponential that no derivative will follow."""
-    return Task.CLOSED if n <= CLOSED_MAX_N else Task.ALONE
+def field_of(A: Tensor) -> Field:
+    return Field.COMPLEX if A.is_complex() else Field.REAL
 
 
 def native_state_shape(A: Tensor) -> tuple[int, ...]:
     *batch, n, _ = A.shape
-    return (*batch, State.saved_at(n).rows(n), n)
+    field = field_of(A)
+    return (*batch, field.rows(field.saved_at(n), n), n)
 
 
 class Native(Backend):
     name = "native"
+    field = Field.REAL
 
     def __init__(self, c: ctypes.CDLL) -> None:
         self.c_exp, self.c_map = c.skewexp_exp, c.skewexp_map
@@ -84,24 +103,24 @@ class Native(Backend):
         return factors
 
     def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        return self.exp_saving(State.saved_at(A.shape[-1]), A, check)
+        return self.exp_saving(self.field.saved_at(A.shape[-1]), A, check)
 
     def exp_saving(self, kind: State, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
         *batch, n, _ = A.shape
-        Q, state = torch.empty_like(A), A.new_empty((*batch, kind.rows(n), n))
+        Q, state = torch.empty_like(A), A.new_empty((*batch, self.field.rows(kind, n), n))
         self.exponentiate(kind.writer, A, Q.data_ptr(), state.data_ptr(), check)
         return Q, state
 
     def exp_alone(self, A: Tensor, check: bool) -> Tensor:
         Q = torch.empty_like(A)
-        self.exponentiate(alone_task(A.shape[-1]), A, Q.data_ptr(), None, check)
+        self.exponentiate(self.field.alone_task(A.shape[-1]), A, Q.data_ptr(), None, check)
         return Q
 
     def exponentiate(
         self, task: Task, A: Tensor, Q: int | None, state: int | None, check: bool
     ) -> None:
-        if self.run(self.c_exp, task, A, A.data_ptr(), Q, state, check) == library.NOT_SKEW:
-            raise not_skew(A)
+        if self.run(self.c_exp, task, A, A.data_ptr(), Q, state, check) == library.ALARM:
+            require_skew(A)
 
     def compose(self, factors: Tensor) -> Tensor:
         *batch, _, n = factors.shape
@@ -110,14 +129,15 @@ class Native(Backend):
         return Q
 
     def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return self.invert(factors, X, bits)[0]
+
+    def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
         Y = torch.empty_like(X)
-        self.run(
-            self.c_map, Task.MAP, X, None, factors.data_ptr(), X.data_ptr(), Y.data_ptr(), bits
-        )
-        return Y
+        pointers = None, factors.data_ptr(), X.data_ptr(), Y.data_ptr()
+        return Y, self.run(self.c_map, Task.MAP, X, *pointers, bits) == library.ALARM
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
         Y, bits = torch.empty_like(X), DEXP_ADJOINT if adjoint else DEXP
         pointers = A.data_ptr(), state.data_ptr(), X.data_ptr(), Y.data_ptr()
-        self.run(self.c_map, State.of(*state.shape[-2:]).reader, X, *pointers, bits)
+        self.run(self.c_map, self.field.state_of(*state.shape[-2:]).reader, X, *pointers, bits)
         return Y

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.matrices import not_skew
 from . import library
-from .base import Native, State, Task, alone_task
+from .base import Native, State, Task
 
 TIMES_MAX_N = 32  # up to here the times of one matrix go in lanes
 
@@ -74,16 +74,19 @@ class Composites(Native):
         W, memo, n = torch.empty_like(X), None, X.shape[-1]
         if keep:
             kind = self.eager_state(X.shape, X.itemsize, torch.get_num_threads())
-            task, memo = kind.writer, X.new_empty(X.numel() // n * (2 * n + kind.rows(n)))
+            task, memo = (
+                kind.writer,
+                X.new_empty(X.numel() // n * (2 * n + self.field.rows(kind, n))),
+            )
         else:
-            task = alone_task(n)
+            task = self.field.alone_task(n)
         pointers = X.data_ptr(), base.data_ptr(), None if memo is None else memo.data_ptr()
         self.run(self.c.skewexp_weight, task, X, *pointers, W.data_ptr())
         return W, memo
 
     def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
         dX, n = torch.empty_like(G), G.shape[-1]
-        task = State.of(memo.numel() * n // G.numel() - 2 * n, n).reader
+        task = self.field.state_of(memo.numel() * n // G.numel() - 2 * n, n).reader
         pointers = memo.data_ptr(), G.data_ptr(), dX.data_ptr()
         self.run(self.c.skewexp_weight_adjoint, task, G, *pointers)
         return dX
@@ -117,7 +120,7 @@ class Composites(Native):
         rows = library.Rows(shape[-3], x.numel() // shape[:-1].numel(), layout, back)
         given = ctypes.byref(rows), packed.data_ptr(), x.data_ptr(), G
         if G is None:
-            task = alone_task(shape[-1])
+            task = self.field.alone_task(shape[-1])
         else:
             task = self.eager_state(shape, x.itemsize, torch.get_num_threads()).writer
         self.run(self.c.skewexp_rotate, task, x, *given, *results, shape=shape)

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..._torch import private
 from . import library
-from .base import ADAPTIVE_MIN_N, State, Task
+from .base import ADAPTIVE_MIN_N, Field, State, Task
 from .composites import Composites
+from .logarithms import Logarithms
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
@@ -51,8 +52,8 @@ def _parallel_for() -> int | None:
     return ctypes.cast(function, ctypes.c_void_p).value
 
 
-class Cpu(Composites):
-    """The arguments force a choice, for tests and benchmarks."""
+class Planner(Logarithms):
+    """Plans each call of the library. The arguments force a choice, for tests and benchmarks."""
 
     def __init__(
         self,
@@ -73,10 +74,10 @@ class Cpu(Composites):
             )
         self.method, self.sweeps, self.parallel_for = method, sweeps, _parallel_for()
         self.plan = functools.lru_cache(maxsize=1024)(self.make_plan)
-        self.eager_state = functools.lru_cache(maxsize=1024)(self.choose_state)
 
     def make_plan(self, task: Task, shape: torch.Size, itemsize: int, threads: int) -> Any:
-        batch, n = shape[:-2].numel(), shape[-1]
+        batch, n, is_complex = shape[:-2].numel(), shape[-1], self.field is Field.COMPLEX
+        itemsize //= 1 + is_complex
         level = INSTRUCTION_SETS.index(self.instruction_set)
         if not self.forced and batch * n * n <= 2048:
             level = min(level, 1)  # waking the AVX-512 units would take longer than the work
@@ -84,7 +85,16 @@ class Cpu(Composites):
         if self.method is not None and task not in (*FIXED, Task.ADAPTIVE):
             method = self.method
         plan = library.Plan(
-            batch, n, itemsize, method, self.sweeps, level, threads, self.parallel_for
+            batch,
+            n,
+            itemsize,
+            method,
+            self.sweeps,
+            level,
+            threads,
+            self.parallel_for,
+            None,
+            is_complex,
         )
         return ctypes.byref(plan)
 
@@ -104,9 +114,30 @@ class Cpu(Composites):
             raise RuntimeError(f"the native library refused the call, with status {status}")
         return status
 
+
+class ComplexCpu(Planner):
+    field = Field.COMPLEX
+
+    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        closed = self.field.is_closed(A.shape[-1])
+        return self.exp_saving(State.NOTHING if closed else State.FACTORS, A, check)
+
+    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+        Q, state = self.exp_eagerly(A, check)
+        return Q, state if state.shape[-2] else A.new_zeros(self.state_shape(A))
+
+
+class Cpu(Planner, Composites):
+    """For real matrices. Complex ones go to `for_complex`, which has the same arguments."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.for_complex = ComplexCpu(*args, **options)
+        self.eager_state = functools.lru_cache(maxsize=1024)(self.choose_state)
+
     def choose_state(self, shape: torch.Size, itemsize: int, threads: int) -> State:
         """Matrices that are taken one by one may as well try the polynomial, at any size."""
-        saved = State.saved_at(shape[-1])
+        saved = self.field.saved_at(shape[-1])
         if saved is not State.FACTORS or self.method is not None:
             return saved
         lanes = PACK_BYTES[INSTRUCTION_SETS.index(self.instruction_set)] // itemsize

@@ -7,7 +7,7 @@ from ctypes import c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
-OK, NOT_SKEW, NO_MEMORY = 0, 1, 2
+OK, ALARM, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
 MAX_N, CUDA_MAX_N = 65536, 32
 SWEEPS = 30  # two or three are usual
@@ -26,6 +26,7 @@ class Plan(ctypes.Structure):
         ("threads", c_int32),
         ("parallel_for", c_void_p),
         ("stream", c_void_p),
+        ("is_complex", c_int32),
     )
 
 
@@ -38,6 +39,9 @@ Operands = c_int64 * 12
 _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_exp": [c_void_p] * 4 + [c_int32],
     "skewexp_map": [c_void_p] * 5 + [c_int32],
+    "skewexp_log": [c_void_p] * 4,
+    "skewexp_log_adjoint": [c_void_p] * 5,
+    "skewexp_walk": [c_void_p] * 5 + [c_int64],
     "skewexp_unfold": [c_void_p] * 3 + [c_int32] * 2,
     "skewexp_fold": [c_void_p] * 3 + [c_int32],
     "skewexp_product": [c_void_p] * 5,

@@ -1,4 +1,5 @@
-// The singular value decomposition of an upper bidiagonal matrix with entries of about 1.
+// The singular vectors of an upper bidiagonal matrix, or the eigenvectors of a symmetric
+// tridiagonal one, with entries of about 1.
 //
 // Plane rotations alone do the work, so the vectors are orthogonal even when the matrix is
 // singular. A last row of zeros, which pads an odd n, is never mixed with the others.
@@ -8,22 +9,23 @@
 
 namespace SKEWEXP_TARGET {
 
-// Golub and Kahan's implicit QR iteration. Each lane chases its own bulge through its own block,
-// and meets exact identities elsewhere.
+// The implicit QR iteration, as by Golub and Kahan for singular values. Each lane chases its own
+// bulge through its own block, and meets exact identities elsewhere.
 //
 // `vectors.sweep(first, last)` announces a sweep; `vectors.turn(i, right, left)` then asks for
-// vectors i and i + 1 to be rotated, for each i from first to last - 1.
-template <class V> class Bidiagonal {
+// vectors i and i + 1 to be rotated, for each i from first to last - 1. A symmetric matrix has only
+// right vectors.
+template <class V, bool symmetric> class QrIteration {
   using S = Scalar<V>;
 
  public:
   Index size;
-  V *d, *e;  // the diagonal, which ends as the singular values with signs, and the one above it
+  V *d, *e;  // the diagonal, which ends as the values with signs, and the one above it
   V negligible;
 
   // Works on a copy, of 2 size numbers.
   template <class Source>
-  SKEWEXP_INLINE Bidiagonal(Index size_, const Source* diagonal, const Source* above, V* copy)
+  SKEWEXP_INLINE QrIteration(Index size_, const Source* diagonal, const Source* above, V* copy)
       : size(size_), d(copy), e(copy + size) {
     V norm{};
     for (Index i = 0; i < size; ++i) {
@@ -35,22 +37,14 @@ template <class V> class Bidiagonal {
     negligible = S(epsilon<Source>) * greater(norm, constant<V>(0.25));
   }
 
-  // Whether every singular value converged within `sweeps` sweeps.
+  // Whether every value converged within `sweeps` sweeps.
   template <class Vectors> SKEWEXP_INLINE bool diagonalize(int sweeps, Vectors& vectors) {
     for (Index last = size - 1; last > 0; --last) {
       for (int sweep = 0; any(magnitude(e[last - 1]) > negligible); ++sweep) {
         if (sweep == sweeps) return false;
         const Block block = find_block(last);
-        const V idle = constant<V>(double(last));
-        const Mask<V> singular = (block.start < idle ? block.least : idle) <= negligible;
-        if (any(singular)) {
-          vectors.sweep(block.first, last);
-          sweep_unshifted(block.first, singular ? block.start : idle, last, vectors);
-        }
-        if (any((singular ? idle : block.start) < idle)) {
-          vectors.sweep(block.first, last);
-          sweep_shifted(block.first, singular ? idle : block.start, last, vectors);
-        }
+        if constexpr (symmetric) sweep_symmetric(block.first, block.start, last, vectors);
+        else sweep_bidiagonal(block, last, vectors);
       }
     }
     return true;
@@ -78,16 +72,63 @@ template <class V> class Bidiagonal {
     return block;
   }
 
+  // The diagonal entry at which each lane starts.
+  SKEWEXP_INLINE V top_of(Index first, V start, Index last) const {
+    V top = d[first];
+    for (Index i = first + 1; i < last; ++i) top = start == S(i) ? d[i] : top;
+    return top;
+  }
+
+  // How far the lower corner of a symmetric 2 x 2 matrix lies above its nearer eigenvalue.
+  static SKEWEXP_INLINE V wilkinson_offset(V gap, V link) {
+    const V radius = root(gap * gap + link * link);
+    return link * link / (gap < 0 ? gap - radius : gap + radius);
+  }
+
+  template <class Vectors>
+  SKEWEXP_INLINE void sweep_symmetric(Index first, V start, Index last, Vectors& vectors) {
+    vectors.sweep(first, last);
+    const V offset = wilkinson_offset(S(0.5) * (d[last - 1] - d[last]), e[last - 1]);
+    const V lead = (top_of(first, start, last) - d[last]) + offset;
+    V f{}, g{}, diagonal = d[first], beside = e[first];
+    for (Index i = first; i < last; ++i) {
+      const Mask<V> begins = start == S(i);
+      V length;
+      const Turn<V> turn = givens(begins ? lead : f, begins ? beside : g, length);
+      if (i > first) e[i - 1] = begins ? f : length;
+      const V change = turn.s * (d[i + 1] - diagonal) + 2 * turn.c * beside;
+      d[i] = diagonal + turn.s * change;
+      diagonal = d[i + 1] - turn.s * change;
+      f = turn.c * change - beside;
+      g = turn.s * e[i + 1];
+      beside = turn.c * e[i + 1];
+      vectors.turn(i, turn);
+    }
+    e[last - 1] = f;
+    d[last] = diagonal;
+  }
+
+  template <class Vectors>
+  SKEWEXP_INLINE void sweep_bidiagonal(const Block& block, Index last, Vectors& vectors) {
+    const V idle = constant<V>(double(last));
+    const Mask<V> singular = (block.start < idle ? block.least : idle) <= negligible;
+    if (any(singular)) {
+      vectors.sweep(block.first, last);
+      sweep_unshifted(block.first, singular ? block.start : idle, last, vectors);
+    }
+    if (any((singular ? idle : block.start) < idle)) {
+      vectors.sweep(block.first, last);
+      sweep_shifted(block.first, singular ? idle : block.start, last, vectors);
+    }
+  }
+
   template <class Vectors>
   SKEWEXP_INLINE void sweep_shifted(Index first, V start, Index last, Vectors& vectors) {
     // Wilkinson's shift is corner^2 - offset. Differences of squares are taken in factors, or
     // repeated angles would leave only rounding in them.
     const V corner = d[last], above = d[last - 1], link = e[last - 1];
     const V gap = S(0.5) * ((above - corner) * (above + corner) + link * link);
-    const V coupling = (link * corner) * (link * corner), radius = root(gap * gap + coupling);
-    const V offset = coupling / (gap < 0 ? gap - radius : gap + radius);
-    V top = d[first];
-    for (Index i = first + 1; i < last; ++i) top = start == S(i) ? d[i] : top;
+    const V offset = wilkinson_offset(gap, link * corner), top = top_of(first, start, last);
     const V lead = ((top - corner) * (top + corner) + offset) / top;
 
     V f{}, g{}, diagonal = d[first], beside = e[first];
@@ -133,52 +174,5 @@ template <class V> class Bidiagonal {
     e[last - 1] = active ? corner * left.s : e[last - 1];
   }
 };
-
-// Finishes what the QR iteration gave up on, by Kogbetliantz's two-sided Jacobi method on a dense
-// copy in `B`. `right` and `left` hold the vectors as rows, and all three have a stride of `ld`.
-template <class Wider, class V>
-SKEWEXP_FUNCTION void finish_by_jacobi(Bidiagonal<Wider> matrix, V* B, V* right, V* left,
-                                       Index ld) {
-  constexpr int sweeps = 60;  // convergence is quadratic, and takes about ten
-  const Index size = matrix.size;
-  const V negligible = V(matrix.negligible);
-  for (Index i = 0; i < size; ++i) {
-    for (Index j = 0; j < size; ++j) {
-      B[i * ld + j] = V(j == i ? matrix.d[i] : j == i + 1 ? matrix.e[i] : Wider{});
-    }
-  }
-  V rest{};  // the largest entry off the diagonal that the latest sweep met
-  for (int sweep = 0; sweep == 0 || (sweep < sweeps && any(rest > negligible)); ++sweep) {
-    rest = V{};
-    for (Index p = 0; p < size; ++p) {
-      for (Index q = p + 1; q < size; ++q) {
-        V pp = B[p * ld + p], pq = B[p * ld + q], qp = B[q * ld + p], qq = B[q * ld + q], unused;
-        const V off = greater(magnitude(pq), magnitude(qp));
-        const Mask<V> busy = off > negligible;
-        rest = greater(rest, off);
-        if (!any(busy)) continue;
-        // One rotation makes the 2 x 2 block symmetric, and another on both sides diagonal.
-        const Turn<V> level = givens(pp + qq, busy ? pq - qp : V{}, unused);
-        level.apply(pp, pq);
-        level.apply(qp, qq);
-        const V gap = Scalar<V>(0.5) * (pp - qq), link = busy ? (gap < 0 ? -qp : qp) : V{};
-        const Turn<V> rows = givens(magnitude(gap) + root(gap * gap + qp * qp), link, unused);
-        const Turn<V> columns{level.c * rows.c - level.s * rows.s,
-                              level.s * rows.c + level.c * rows.s};
-        for (Index k = 0; k < size; ++k) {
-          rows.apply(B[p * ld + k], B[q * ld + k]);
-          rows.apply(left[p * ld + k], left[q * ld + k]);
-          columns.apply(right[p * ld + k], right[q * ld + k]);
-        }
-        for (Index k = 0; k < size; ++k) columns.apply(B[k * ld + p], B[k * ld + q]);
-        B[p * ld + q] = busy ? V{} : B[p * ld + q];
-        B[q * ld + p] = busy ? V{} : B[q * ld + p];
-      }
-    }
-  }
-  for (Index i = 0; i < size; ++i) {
-    right[i * ld] = rest > negligible ? constant<V>(NAN) : right[i * ld];  // never silently wrong
-  }
-}
 
 }  // namespace SKEWEXP_TARGET

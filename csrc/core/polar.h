@@ -1,0 +1,99 @@
+// The polar decomposition Q = P H of a matrix that is nearly orthogonal, and its derivative.
+#pragma once
+
+#include "core/team.h"
+
+namespace SKEWEXP_TARGET {
+
+// The sum of term(|entry|^2) over the leading `count` rows and columns.
+template <class Team, class N, class Term>
+SKEWEXP_INLINE Real<N> sum_over(const Team& team, const N* M, Index ld, Index count, Term term) {
+  typename Team::template Run<Real<N>> sum{};
+  for (Index i = 0; i < count; ++i) {
+    team.along(count,
+               [&](Index j, auto span) { sum += term(abs_square(span.load(M + i * ld + j))); });
+  }
+  return team.sum(sum);
+}
+
+template <class Team, class N>
+SKEWEXP_INLINE Real<N> square_norm(const Team& team, const N* M, Index ld, Index count) {
+  return sum_over(team, M, ld, count, [](auto square) { return square; });
+}
+
+template <class Team, class N> struct Polar {
+  using V = Real<N>;
+  using S = Scalar<N>;
+  const Team& team;
+  const Index n, ld;
+
+  // Replaces Q by P, with Newton and Schulz's iteration. Returns |Q'Q - I| in the Frobenius norm,
+  // or NaN if that is above 1/2 or any entry is above 1e-2. D and T are work matrices.
+  SKEWEXP_INLINE V project(N* Q, N* D, N* T) const {
+    find_defect(Q, D);
+    const V drift = root(sum_over(
+        team, D, ld, n, [](auto square) { return square > S(0.999e-4) ? 1 + square : square; }));
+    const V accepted = drift <= S(0.5) ? drift : constant<V>(NAN);
+    for (V size = accepted; any(size > rounding());) {
+      const V step = size > rounding() ? constant<V>(0.5) : V{};
+      multiply(T, Q, D);
+      each_run([&](Index e, auto span) {
+        span.store(Q + e, span.load(Q + e) - step * span.load(T + e));
+      });
+      size *= size;
+      if (any(size > rounding())) find_defect(Q, D);
+    }
+    return accepted;
+  }
+
+  // P moves by P X, where (X H + H X) / 2 = skew(P' dQ). So the skew cotangent Y of X gives the
+  // gradient P Z, where Z solves that equation for Y. This leaves it in T, and overwrites Q.
+  SKEWEXP_INLINE void pull(const N* P, N* Q, const N* Y, N* E, N* T) const {
+    team.product(E, ld, transposed(P, ld), plain<N>(Q, ld), {n, n, n}, Part::all);
+    subtract_identity(E);
+    const V rate = lesser(constant<V>(0.5), root(square_norm(team, E, ld, n)));
+    if (!any(rate > rounding())) return multiply(T, P, Y);
+    N* const Z = Q;
+    each_run([&](Index e, auto span) {
+      span.store(T + e, span.load(E + e));
+      span.store(Z + e, span.load(Y + e));
+    });
+    team.take_skew(T, ld, n);
+    each_run([&](Index e, auto span) { span.store(E + e, span.load(E + e) - span.load(T + e)); });
+    for (V error = rate; any(error > rounding()); error *= rate) {  // E is H - I now
+      multiply(T, Z, E);
+      team.take_skew(T, ld, n);
+      each_run([&](Index e, auto span) {
+        span.store(Z + e,
+                   pick(error > rounding(), span.load(Y + e) - span.load(T + e), span.load(Z + e)));
+      });
+    }
+    multiply(T, P, Z);
+  }
+
+  SKEWEXP_INLINE void subtract_identity(N* M) const {
+    for (Index i = 0; i < n; ++i) M[i * ld + i] -= S(1);
+  }
+
+ private:
+  // The defect that rounding alone leaves in an orthogonal matrix.
+  SKEWEXP_INLINE S rounding() const { return 4 * S(n) * epsilon<S>; }
+
+  SKEWEXP_INLINE void multiply(N* C, const N* A, const N* B) const {
+    team.product(C, ld, plain(A, ld), plain(B, ld), {n, n, n}, Part::all);
+  }
+
+  SKEWEXP_INLINE void find_defect(const N* Q, N* D) const {
+    team.product(D, ld, transposed(Q, ld), plain(Q, ld), {n, n, n}, Part::upper);
+    team.mirror(D, ld, n, 1);
+    subtract_identity(D);
+  }
+
+  // f(offset, span) for runs that cover a matrix.
+  template <class F> SKEWEXP_INLINE void each_run(F f) const {
+    team.each(0, n,
+              [&](Index i) { team.along(n, [&](Index j, auto span) { f(i * ld + j, span); }); });
+  }
+};
+
+}  // namespace SKEWEXP_TARGET

@@ -1,0 +1,70 @@
+"""The nearest orthogonal or unitary matrix, and the equation for its derivative."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._backends.linalg import eigh
+from .._math.batches import where
+from .._math.matrices import eye_like, inner, skew
+
+MAX_DEFECT = 1e-2
+
+
+def times(A: Tensor, B: Tensor) -> Tensor:
+    """A @ B. For n <= 3, sums of outer products vectorize over the batch, and bmm does not."""
+    if not 0 < A.shape[-1] <= 3:
+        return A @ B
+    product = A[..., :, :1] * B[..., :1, :]
+    for k in range(1, A.shape[-1]):
+        product.addcmul_(A[..., :, k : k + 1], B[..., k : k + 1, :])
+    return product
+
+
+def _fast_layout(M: Tensor) -> Tensor:
+    """The same values; for n <= 3, with each entry contiguous over the batch."""
+    if M.shape[-1] > 3:
+        return M
+    return M.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
+
+
+def nearest(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The nearest orthogonal matrix; |Q'Q - I|_F; and NaN to add where Q is not finite, else 0."""
+    eye, eps = eye_like(Q), torch.finfo(Q.dtype).eps
+    Q = _fast_layout(Q)
+    poison = (Q * 0).sum((-2, -1), keepdim=True)
+    if poison.any():
+        Q = torch.where(poison == 0, Q, eye)
+    defect = times(Q.mH, Q).sub_(eye)
+    worst, drift = defect.abs().amax((-2, -1)), inner(defect, defect).sqrt()
+    bad = ~(worst <= MAX_DEFECT)
+    if not bad.any() and drift.max() > 0.5:  # many small defects can add up to a singular matrix
+        bad = eigh(defect)[0].abs().amax(-1) > 0.5
+    if bad.any():
+        kind = "unitary" if Q.is_complex() else "orthogonal"
+        raise ValueError(
+            f"Q is not {kind}{where(bad)}: max |Q'Q - I| is {worst[bad][0]:.2g} there. "
+            "If that is meant, take U @ Vh from its SVD first"
+        )
+    # Each matrix takes its own number of steps: a needless one could turn an angle of pi into -pi.
+    size = drift.clamp(max=0.5)[..., None, None]
+    while (rough := size > 2 * eps).any():
+        Q = Q - 0.5 * times(Q, defect * rough)
+        size = size.square()  # as Newton-Schulz does to the defect
+        if (size > 2 * eps).any():
+            defect = times(Q.mH, Q).sub_(eye)
+    return Q, drift, poison
+
+
+def sylvester(H: Tensor, Y: Tensor) -> Tensor:
+    """The skew X with (X H + H X) / 2 = skew(Y), for Hermitian H within a half of I."""
+    H, Y = _fast_layout(H), _fast_layout(Y)
+    Y, E = skew(Y), (H + H.mH) / 2 - eye_like(H)
+    if Y.numel() == 0:
+        return Y
+    rate = inner(E, E).nan_to_num(0).max().sqrt().clamp(1e-30, 0.5).item()
+    X = Y
+    for _ in range(math.ceil(math.log(4 * torch.finfo(H.dtype).eps) / math.log(rate)) - 1):
+        X = Y - skew(times(X, E))
+    return X.contiguous()
