@@ -9,7 +9,7 @@ CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint sanitize benchmark
+.PHONY: demo test lint sanitize benchmark report
 
 demo: $(VENV)/installed $(VENV)/extra-demo
 	$(BIN)/python examples/digits.py
@@ -38,6 +38,9 @@ sanitize:
 
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/expm.py $(ARGS)
+
+report: $(VENV)/installed
+	$(BIN)/python benchmarks/report.py $(ARGS)
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -45,7 +45,7 @@ def measure(
 
 
 def main() -> None:
-    parser = timing.parser(__doc__, (*timing.DTYPES, "complex64", "complex128"))
+    parser = timing.parser(__doc__, timing.DTYPES + timing.COMPLEX_DTYPES)
     parser.add_argument("--cells", nargs="+", metavar="BATCHxN")
     parser.add_argument("--norm", type=float, help="default: entries uniform on [-1, 1]")
     parser.add_argument("--backend", default="auto")

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_skewexp.__main__ import describe, devices
 
 Map = Callable[[Tensor], Tensor]
-DTYPES = ("float32", "float64")
+DTYPES, COMPLEX_DTYPES = ("float32", "float64"), ("complex64", "complex128")
 
 
 def parser(description: str | None, dtypes: Sequence[str] = DTYPES) -> argparse.ArgumentParser:
@@ -28,6 +28,10 @@ def parser(description: str | None, dtypes: Sequence[str] = DTYPES) -> argparse.
 def each_device(arguments: argparse.Namespace) -> Iterable[dict[str, Any]]:
     """Prints a heading for each device, and yields the options that make its tensors."""
     for device in [arguments.device] if arguments.device else devices():
+        if device.type == "mps" and arguments.dtype in ("float64", "complex128"):
+            continue
+        if device.type == "cuda":
+            torch.cuda.set_device(device.index or 0)
         print(
             f"\n{device}, {arguments.dtype}, backend {describe(device)}, torch {torch.__version__}"
         )

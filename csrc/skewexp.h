@@ -1,6 +1,6 @@
 /* The exponential of skew-symmetric matrices and its derivatives, free of any framework.
  *
- * The CPU library and the CUDA library both export this interface. It is private to
+ * The CPU library and the CUDA library each export their part of this interface. It is private to
  * torch_skewexp and may change in any release. Neither library keeps any setting between
  * calls, and both may be called from several threads at once.
  *
@@ -26,7 +26,7 @@ extern "C" {
 
 #define SKEWEXP_API __attribute__((visibility("default")))
 
-enum { SKEWEXP_MAX_N = 65536, SKEWEXP_CUDA_MAX_N = 32 };
+enum { SKEWEXP_MAX_N = 65536, SKEWEXP_CUDA_MAX_N = 64, SKEWEXP_CUDA_SCHUR_MAX_N = 32 };
 
 /* A negative status is a CUDA error code with its sign changed. After SKEWEXP_ALARM the work is
  * done, but some matrix may be unfit for it, in the way that each function states. */
@@ -56,7 +56,7 @@ enum { SKEWEXP_LEFT_BACK = 1, SKEWEXP_RIGHT_BACK = 2, SKEWEXP_INVERSE = 4 };
 /* How a skew A is stored. L and U are its strict triangles, which a packed layout lists by rows. */
 enum {
   SKEWEXP_FULL,        /* n x n numbers, of which A is the skew part */
-  SKEWEXP_LOWER,       /* n x n numbers, of which only L is read */
+  SKEWEXP_LOWER,       /* n x n numbers, of which only L is read, and a complex diagonal */
   SKEWEXP_PACKED,      /* L, in n (n - 1) / 2 numbers */
   SKEWEXP_PACKED_HALF, /* U / 2, in as many */
 };
@@ -92,6 +92,8 @@ typedef struct {
   void* stream;                      /* CUDA: a stream of the current device */
   int32_t is_complex;
 } skewexp_plan;
+
+/* The CUDA library has the next two for real matrices and SKEWEXP_SMALL only. */
 
 /* Q = exp of the skew part of A, and its factors. Either output may be NULL. If A is NULL, the
  * factors are read instead. With `check`, which the CUDA library ignores, a matrix far from skew
@@ -153,6 +155,19 @@ SKEWEXP_API int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows*
  * a 2h x 2h matrix for each part, whose sum is the gradient in A in the basis of the factors. */
 SKEWEXP_API int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t,
                                  const void* G, void* Y, void* dt, int64_t count, int64_t parts);
+
+/* CUDA: an exponential or a derivative in one launch, up to SKEWEXP_CUDA_MAX_N, or half that if
+ * complex. SKEWEXP_CLOSED takes only the layout SKEWEXP_FULL, and no base. */
+typedef struct {
+  const void* stored;
+  const void* base; /* if not NULL, the function is base exp(A) */
+  const void* X;    /* if not NULL, Y = Dexp(A)[skew(X)], or with `adjoint` the gradient for X */
+  void* Y;
+  void* memo;    /* if not NULL, it gets two arrays, one after another: A and the base */
+  int32_t* flag; /* with `check`, a matrix far from skew sets it; if it is NULL, that gives NaN */
+  int32_t layout, gradient_layout, adjoint, check;
+} skewexp_fused_call;
+SKEWEXP_API int32_t skewexp_fused(const skewexp_plan* plan, const skewexp_fused_call* call);
 
 /* CPU: the best instruction set that both this build and this processor have. */
 SKEWEXP_API int32_t skewexp_instruction_set(void);

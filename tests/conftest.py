@@ -66,10 +66,13 @@ def emulated(monkeypatch):
     path = os.environ.get("SKEWEXP_EMULATED")
     if path is None:
         pytest.skip("`make test` builds the emulated CUDA library and sets SKEWEXP_EMULATED")
-    backend = cuda.Cuda(library.open_library(Path(path)))
-    backend.kernels.for_complex = _backends.MATMUL
-    monkeypatch.setattr(_backends, "CPU", backend.kernels)
-    return backend
+    kernels = cuda.Kernels(library.open_library(Path(path)))
+    devices = cuda.Devices(lambda: kernels.c)
+    devices.chosen[torch.device("cpu")] = kernels
+    monkeypatch.setattr(_backends, "CUDA", devices)
+    monkeypatch.setattr(_backends, "_has_kernels", lambda _, like, n=None: cuda.fits(like, n))
+    with se.use_backend("matmul"):  # which makes the other choices that are made on a GPU
+        yield kernels
 
 
 @pytest.fixture

@@ -259,6 +259,13 @@ def test_opcheck_on_every_operator(default_device):
         outcome(*wide())
         thin = network()[-1].parametrizations.weight
         func.jvp(thin[0], (thin.original.detach(),), (torch.randn_like(thin.original),))
+        for max_norm in (None, 3):
+            with se.use_backend("matmul", max_norm=max_norm):
+                A = (0.2 * uniform(5)).requires_grad_()
+                torch.autograd.grad(
+                    se.dexp(A, A).sum() + thin[0](thin.original).sum(), [A, thin.original]
+                )
+                se.expm(A)
     assert recorder.calls.keys() == set(torch.ops.torch_skewexp)
     samples = list(recorder.calls.items())
     for A in (
@@ -281,7 +288,7 @@ def test_opcheck_on_every_operator(default_device):
     }
     for name, (function, args) in samples:
         fixed = constants.get(
-            name, [1] if name in ("compose", "derivative", "solve", "angles") else []
+            name, [1] if name.startswith(("compose", "derivative", "solve", "angles")) else []
         )
         args = [
             x.detach().clone().requires_grad_(i not in fixed) if isinstance(x, torch.Tensor) else x

@@ -50,6 +50,7 @@ def test_links_and_named_tests_exist():
         ("examples/quantum_gate.py --steps 3", "infidelity"),
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
+        ("benchmarks/report.py --cases 9x3 Linear20x4 adapter8x4 --seconds 0", "\n0 of"),
         ("benchmarks/action.py --only evolution", "times"),
         ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),
         ("benchmarks/expm.py --cells 40x2 1x9 --seconds 0 --dtype complex64", "Cayley"),

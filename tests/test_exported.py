@@ -65,6 +65,26 @@ def actions():
     return make_fx(Actions().requires_grad_(False))(A.clone().requires_grad_()), A
 
 
+class Products(nn.Module):
+    """What a GPU traces, with and without a promise."""
+
+    def __init__(self):
+        super().__init__()
+        self.thin = se.orthogonal(nn.Linear(5, 2, dtype=F64)).parametrizations.weight[0]
+
+    def forward(self, A):
+        with se.use_backend("matmul"):
+            value = self.thin(A[2:4]).sin().sum()
+        with se.use_backend("matmul", max_norm=4):
+            value = value + self.thin(A[:2]).sin().sum() + (se.dexp(A, A) * se.expm(A)).sum()
+        return torch.autograd.grad(value, A)[0]
+
+
+def products():
+    A = 0.5 * uniform(5)
+    return make_fx(Products())(A.clone().requires_grad_()), A
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
@@ -72,6 +92,7 @@ PROGRAMS = {
     "planes": lambda: (Planes(), uniform(7)),
     "derivatives": derivatives,
     "actions": actions,
+    "products": products,
 }
 
 

@@ -147,9 +147,8 @@ def test_another_thread_reads_the_switches_during_our_calls():
         assert answers()[:2] == ["high", True]
 
 
-@pytest.mark.parametrize("backend", [_backends.LINALG, _backends.MATMUL], ids=lambda b: b.name)
 @pytest.mark.parametrize("n", [1, 3, 4, 9, 64, 65, 70])
-def test_a_stand_in_saves_what_the_library_would(monkeypatch, backend, n):
+def test_a_stand_in_saves_what_the_library_would(monkeypatch, n):
     A, X = uniform(2, n), uniform(2, n)
 
     def shapes():
@@ -159,7 +158,7 @@ def test_a_stand_in_saves_what_the_library_would(monkeypatch, backend, n):
         ).shape
 
     native = shapes()
-    monkeypatch.setattr(_backends, "CPU", StandIn(backend))
+    monkeypatch.setattr(_backends, "CPU", StandIn())
     assert shapes() == native
     assert_contract(A)
     close(se.dexp(A, X), daleckii_krein(A, X), 1e-13)

@@ -103,6 +103,7 @@ def test_backend_names(monkeypatch):
     with pytest.raises(ValueError, match="'linalg'"):
         se.use_backend("fast")
     monkeypatch.setattr(_backends, "CPU", None)
+    monkeypatch.setattr(_backends.library, "CPU", None)
     with pytest.raises(RuntimeError, match="no native library"):
         se.use_backend("native")
     _backends._slow_path.cache_clear()

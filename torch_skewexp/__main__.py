@@ -6,7 +6,7 @@ from importlib import metadata
 import torch
 
 from . import _backends
-from ._backends.native import library
+from ._backends.native import cuda, library
 from ._backends.self_check import self_check
 
 
@@ -19,6 +19,8 @@ def devices() -> list[torch.device]:
 def describe(device: torch.device) -> str:
     """The backend in use for small matrices on a device."""
     backend = _backends.choose(_backends.setting.name, torch.empty(0, 8, 8, device=device))
+    if device.type == "cuda":
+        return f"{backend.name} ({torch.cuda.get_device_name(device)})"
     if backend is not _backends.CPU or _backends.CPU is None:
         return backend.name
     threads = torch.get_num_threads() if _backends.CPU.parallel_for else 1
@@ -38,7 +40,9 @@ def main() -> int:
     failed = False
     for device in devices():
         backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
-        fault = self_check(getattr(backend, "kernels", backend), device)
+        fault = self_check(backend, device)
+        if backend is cuda.FALLBACK and (c := library.load("cuda")):
+            fault = self_check(cuda.Kernels(c), device)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
         )

@@ -45,8 +45,9 @@ def square(M: Tensor, name: str) -> Tensor:
 
 def times(t: float | Tensor, like: Tensor) -> Tensor:
     """`t` as a batch of real 1 x 1 matrices, to go with the matrices `like`."""
-    # A number is not made a tensor here: export on PyTorch 2.8 and 2.9 fails at an unused one.
-    if not isinstance(t, (int, float)) and torch.as_tensor(t).is_complex():
+    if isinstance(t, (int, float)):  # filling needs no copy to the device, which would wait
+        return like.new_full((1, 1), t, dtype=like.real.dtype)
+    if torch.as_tensor(t).is_complex():
         raise TypeError("t has a complex dtype, and must be real for t A to be skew")
     return torch.as_tensor(t, dtype=like.real.dtype, device=like.device)[..., None, None]
 

@@ -8,12 +8,13 @@ from ._autograd.flow import flow
 from ._autograd.inverse import solve
 from ._autograd.layouts import unfold
 from ._autograd.product import product
-from ._backends import setting
+from ._backends import by_products, must_not_wait, setting
 from ._backends.native.base import field_of
 from ._checks import companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
+from ._math.factors import no_factors
 from ._math.layouts import FULL
 from ._torch import private
 
@@ -34,10 +35,14 @@ def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
     return t * unfold(A, FULL, bool(check), setting.name)
 
 
+def _is_closed(A: Tensor) -> bool:
+    return field_of(A).is_closed(A.shape[-1]) and setting.name != "linalg"
+
+
 def _is_single(A: Tensor, t: Tensor) -> bool:
-    """Whether factors would serve one time each, or a closed form needs none."""
-    closed = field_of(A).is_closed(A.shape[-1]) and setting.name != "linalg"
-    return private.surely(Nesting(A, t).sizes[0] == 1) or closed
+    """Whether factors would serve one time each, are not needed, or would break a promise."""
+    once = private.surely(Nesting(A, t).sizes[0] == 1)
+    return once or _is_closed(A) or must_not_wait(setting.name, A)
 
 
 def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:
@@ -69,10 +74,15 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
 
 
 def _factored(A: Tensor, X: Tensor, name: str, always: bool) -> list[Tensor]:
-    """A, its factors and X, on one batch. A is factored before it is broadcast."""
-    ready = square(A, "A")
+    """A, its factors and X, on one batch. A is factored before it is broadcast.
+
+    The factors may have no rows, unless `always`.
+    """
+    ready, backend = square(A, "A"), setting.name
     X = companion(X, name, ready, A.dtype)
-    return broadcast(ready, factor(ready, setting.name, check=True, always=always), X)
+    if always or not by_products(backend, ready):
+        return broadcast(ready, factor(ready, backend, check=True, always=always), X)
+    return broadcast(unfold(ready, FULL, True, backend), no_factors(ready), X)
 
 
 def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
@@ -80,10 +90,13 @@ def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
 
     If `trivialized`, the result is multiplied by exp(-A) on the left, which makes it skew.
     """
-    ready, factors, X = _factored(A, X, "X", always=bool(trivialized))
-    D = derivative(ready, factors, X, False, setting.name)
+    backend = setting.name
+    products = by_products(backend, square(A, "A"))
+    ready, factors, X = _factored(A, X, "X", always=bool(trivialized) and not products)
+    D = derivative(ready, factors, X, False, backend)
     if trivialized:
-        D = matrices.skew(product(compose(ready, factors, setting.name).mH, D))
+        Q = exp(ready, False, backend) if products else compose(ready, factors, backend)
+        D = matrices.skew(product(Q.mH, D))
     return D.to(A.dtype)
 
 

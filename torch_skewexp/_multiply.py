@@ -6,7 +6,7 @@ from ._algorithms.action import saving
 from ._autograd.action import action, dense_action
 from ._autograd.layouts import unfold
 from ._autograd.product import product
-from ._backends import setting
+from ._backends import must_not_wait, setting
 from ._checks import columns, square, times
 from ._exponential import expm, times_skew
 from ._math.batches import Nesting
@@ -16,6 +16,8 @@ from ._torch import private
 
 def _takes_series(A: Tensor, count: int, width: int) -> bool:
     """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
+    if must_not_wait(setting.name, A):
+        return False
     return not private.surely(saving(A, count, width) <= 0) and not private.surely(
         width * A.numel() == 0
     )

@@ -20,6 +20,7 @@
 #define SKEWEXP_FUNCTION __device__
 #define SKEWEXP_SHARED __host__ __device__
 #define SKEWEXP_UNROLL _Pragma("unroll")
+#define SKEWEXP_KEEP_LOOP _Pragma("unroll 1")
 #else
 #ifdef __OPTIMIZE__
 #define SKEWEXP_INLINE inline __attribute__((always_inline))
@@ -29,6 +30,7 @@
 #define SKEWEXP_FUNCTION
 #define SKEWEXP_SHARED
 #define SKEWEXP_UNROLL _Pragma("GCC unroll 32")
+#define SKEWEXP_KEEP_LOOP
 #endif
 
 #if defined(__SSE2__) && !defined(__CUDACC__)

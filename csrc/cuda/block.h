@@ -1,7 +1,7 @@
-// The team of a block of threads on one matrix in shared memory.
+// The kernel of the Schur form: a block of threads as the team on one matrix in shared memory.
 #pragma once
 
-#include "core/schur.h"
+#include "core/sequence.h"
 #include "skewexp.h"
 
 namespace SKEWEXP_TARGET {
@@ -72,13 +72,53 @@ template <class Thread> struct Block : Elementwise<Block<Thread>> {
   SKEWEXP_INLINE void diagonalize(const Condensed<T>& condensed, int sweeps, T* vectors, Index ld,
                                   T*, T* scratch) const {
     const Index h = condensed.h;
-    T copy[SKEWEXP_CUDA_MAX_N] = {};
+    T copy[SKEWEXP_CUDA_SCHUR_MAX_N] = {};
     QrIteration<T, false> matrix(h, condensed.d, condensed.e, copy);
     const TurnColumns<T> columns{vectors, vectors + h * ld, ld, thread.rank(), h, thread.size()};
     const bool converged = thread.rank() >= h || matrix.diagonalize(sweeps, columns);
     each(0, 1, [&](Index) {
       if (!converged) finish_by_jacobi(matrix, scratch, columns.right, columns.left, ld);
     });
+  }
+};
+
+// An odd stride spreads a column over the banks of shared memory.
+SKEWEXP_SHARED constexpr Size block_size(int n) { return {n, (n + 1) | 1}; }
+static_assert(Workspace<double>::count(block_size(SKEWEXP_CUDA_SCHUR_MAX_N)) * sizeof(double) <=
+                  48 * 1024,
+              "more shared memory than a kernel gets without asking");
+
+// One item of the batch, which a block copies to and from its shared memory.
+template <class Thread> struct BlockItem {
+  const Block<Thread>& team;
+  Index index;
+
+  template <class T>
+  SKEWEXP_INLINE void gather(const T* items, Index stride, Size size, Index rows, T* to) const {
+    team.copy(items + index * stride, size.n, rows, size.n, to, size.ld);
+  }
+
+  template <class T>
+  SKEWEXP_INLINE void scatter(const T* from, Size size, Index rows, T* items, Index stride) const {
+    team.copy(from, size.ld, rows, size.n, items + index * stride, size.n);
+  }
+};
+
+template <class T> struct SchurKernel {
+  static constexpr int threads = 64;  // at most
+  Index batch;
+  int n, sweeps, map;
+  const T *A, *X;  // X is null in the exponential
+  T *factors, *Y;  // the factors are written only if there is an A to factor
+  Alarm alarm = {};
+
+  template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
+    const Block<Thread> team(thread);
+    const Size size = block_size(n);
+    for (Index index = thread.block(); index < batch; index += thread.blocks()) {
+      run_item(team, *this, sweeps, BlockItem<Thread>{team, index}, size, size,
+               static_cast<T*>(shared));
+    }
   }
 };
 

@@ -1,5 +1,6 @@
 // The CUDA library's interface on the CPU, for machines with no GPU. The kernel bodies and their
 // grids are the real ones. Each thread of a block is a real thread, and a barrier is a barrier.
+#include <atomic>
 #include <barrier>
 #include <thread>
 #include <vector>
@@ -8,6 +9,8 @@
 #include "cuda/kernels.h"
 
 namespace emulated {
+
+std::atomic<int> barriers;
 
 struct Thread {
   int index, block_index;
@@ -18,10 +21,15 @@ struct Thread {
   int size() const { return grid.threads; }
   int block() const { return block_index; }
   int blocks() const { return grid.blocks; }
-  void sync() const { barrier.arrive_and_wait(); }
+  void sync() const {
+    if (index == 0) barriers.fetch_add(1, std::memory_order_relaxed);
+    barrier.arrive_and_wait();
+  }
 };
 
 struct Launch {
+  static constexpr Index max_blocks = 2;  // so that small batches already make the blocks stride
+
   template <class Kernel> int32_t operator()(Kernel kernel, Grid grid, void*) const {
     for (int block = 0; block < grid.blocks; ++block) {
       // Exactly as large as asked for, and NaN throughout, as shared memory may well be.
@@ -37,17 +45,11 @@ struct Launch {
   }
 };
 
-constexpr Index max_blocks = 2;  // so that small batches already make the blocks stride
-
 }  // namespace emulated
 
-int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors, int32_t) {
-  return emulated::run(*plan, A, factors, nullptr, Q, 0, emulated::max_blocks, emulated::Launch{});
-}
+SKEWEXP_DEFINE_LIBRARY(emulated::Launch)
 
-int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors, const void* X,
-                    void* Y, int32_t map) {
-  return emulated::run(*plan, A, factors, X, Y, map, emulated::max_blocks, emulated::Launch{});
-}
+// For tests: how many barriers the first thread of each block has passed, in all launches so far.
+extern "C" SKEWEXP_API int skewexp_barriers() { return emulated::barriers; }
 
 const char* skewexp_error_text(int32_t) { return "the plan is not valid"; }

@@ -6,7 +6,9 @@
 #include <vector>
 
 #include "harness.h"
-#ifndef EMULATED
+#ifdef EMULATED
+#include "fused.h"
+#else
 #include "composites.h"
 #include "logarithms.h"
 #endif
@@ -40,12 +42,12 @@ template <class T> double error_of(int n, const T* A, const T* X, const T* Q, co
   return double(std::sqrt(sum));
 }
 
-template <class T> void exercise(skewexp_plan plan, double norm) {
+template <class T> void exercise(skewexp_plan plan, double norm, bool fused = false) {
   set_type<T>(plan);
   const int n = plan.n;
   const size_t area = size_t(n) * n, count = plan.batch * area;
   const bool adaptive = plan.method == SKEWEXP_ADAPTIVE, closed = plan.method == SKEWEXP_CLOSED;
-  const bool has_factors = !closed && !adaptive;
+  const bool has_factors = !closed && !adaptive && !fused;
   std::vector<T> A = random_skew<T>(plan, norm, n), X = random_skew<T>(plan, norm, -n);
   std::vector<T> Q(count), alone(count), D(count), back(count);
   std::vector<T> factors(closed ? 0 : plan.batch * (factor_count<T>(n) + adaptive * n));
@@ -53,10 +55,18 @@ template <class T> void exercise(skewexp_plan plan, double norm) {
   const Real<T> odd[] = {0, 1e25f, NAN, 1e-20f};
   for (size_t e = area; e + area < count; ++e) A[e] *= odd[e / area % 4];
 
-  int status = skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
-  status |= skewexp_exp(&plan, A.data(), alone.data(), nullptr, 1);
-  status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), D.data(), 0);
-  status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), back.data(), 3);
+  int status = 0;
+  if (fused) {
+#ifdef EMULATED
+    status = fused_derivatives(plan, A.data(), X.data(), Q.data(), D.data(), back.data());
+    alone = Q;
+#endif
+  } else {
+    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+    status |= skewexp_exp(&plan, A.data(), alone.data(), nullptr, 1);
+    status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), D.data(), 0);
+    status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), back.data(), 3);
+  }
   if (has_factors) {
     status |= skewexp_exp(&plan, A.data(), nullptr, factors.data(), 0);
     status |= skewexp_exp(&plan, nullptr, back.data(), factors.data(), 0);
@@ -91,11 +101,26 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
 #endif
 }
 
+#ifdef EMULATED
+void fused(int method, int n, int batch, double norm = 1) {
+  const skewexp_plan plan{batch, n, 0, method, 0, 0, 1, nullptr, nullptr, 0};
+  exercise<float>(plan, norm, true);
+  exercise<double>(plan, norm, true);
+  if (n > (method == SKEWEXP_CLOSED ? 2 : 32)) return;
+  exercise<std::complex<float>>(plan, norm, true);
+  exercise<std::complex<double>>(plan, norm, true);
+}
+#endif
+
 }  // namespace
 
 int main() {
 #ifdef EMULATED
-  for (int n : {1, 2, 3, 4}) both(0, SKEWEXP_CLOSED, n, n == 3 ? 131 : 6);
+  for (int n : {1, 2, 3, 4}) fused(SKEWEXP_CLOSED, n, n == 3 ? 261 : 6);
+  fused(SKEWEXP_SMALL, 5, 6);
+  for (int n : {8, 13, 16, 17, 32, 33, 64}) fused(SKEWEXP_SMALL, n, 1, n % 2 ? 3 : 1);
+  fused_layouts<std::complex<double>>({3, 7, 0, SKEWEXP_SMALL, 0, 0, 1, nullptr, nullptr, 0});
+  fused_layouts<float>({1, 35, 0, SKEWEXP_SMALL, 0, 0, 1, nullptr, nullptr, 0});
   for (int n : {1, 2, 5}) both(0, SKEWEXP_SMALL, n, n == 5 ? 5 : 1);
   for (int n : {17, 32}) both(0, SKEWEXP_SMALL, n, 1);
   both(0, SKEWEXP_SMALL, 7, 1, 0);

@@ -35,10 +35,13 @@ template <class T> void logarithms(skewexp_plan plan) {
   status |= skewexp_walk(&plan, factors.data(), noise.data(), logs.data(), &done, batch);
   status |= done != int64_t(batch) || std::isnan(drift[0]);
 
+  // Near the conjugate locus a logarithm is sensitive, so only its exponential is held to rounding.
+  status |= skewexp_exp(&plan, &logs[count], A.data(), nullptr, 1);
   double error = 0;
   for (size_t e = 0; e < area; ++e) {
     error += norm(std::complex<double>(D[e] * stretch - X[e]));
-    error += norm(std::complex<double>(logs[count + e] - path[count - area + e]));
+    error += norm(std::complex<double>(A[e] * stretch - Q[count - area + e]));
+    status |= !(std::abs(logs[count + e] - path[count - area + e]) < 0.01);
   }
   error = std::sqrt(error / plan.n);
   report(status == 0 && error <= 100 * epsilon<T> * std::sqrt(plan.n), "log", plan, status, error);

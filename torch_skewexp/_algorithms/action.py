@@ -17,6 +17,7 @@ from .._backends.base import Backend
 from .._math.factors import angles_of, no_factors
 from .._math.matrices import power_of_two
 from .._math.planes import turn_less_one, turn_rows
+from .._torch.waits import before_waiting
 
 MIN_N = 33  # below, whole exponentials run in SIMD lanes or in one GPU kernel
 # The norm that one step of the series may cover. Its terms then grow to 17 times their sum.
@@ -101,6 +102,7 @@ def _walk(
     kernels: Backend, A: Tensor, X: Tensor, t: Tensor, budget: float, keep: bool
 ) -> tuple[Tensor, list[Tensor]] | None:
     """exp(t A) X in equal steps, and with `keep` the powers of each. None if over the budget."""
+    before_waiting(A)
     steps, digits = 1, -math.log10(torch.finfo(A.dtype).eps)
     while True:
         Y, kept, step = X, [], t / steps

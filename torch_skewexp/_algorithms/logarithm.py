@@ -12,6 +12,7 @@ from .._math.batches import where
 from .._math.factors import sorted_planes
 from .._math.matrices import require_skew, skew
 from .._torch.precision import full_precision
+from .._torch.waits import before_waiting
 from .nearby import nearby, spectral_norm
 from .polar import nearest
 from .rotation import careful_log
@@ -39,6 +40,7 @@ def _warn_if_far(backend: Backend, steps: Tensor, guide: str) -> None:
 
 @full_precision
 def _carefully(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
+    before_waiting(Q)
     P, drift, poison = nearest(Q)
     return careful_log(backend, P).add_(poison), drift
 

@@ -96,7 +96,8 @@ def _invariant_rows(backend: Backend, Q: Tensor) -> Tensor:
         sides = []
         for sign, basis in zip((-1, 1), V[chosen].tensor_split([split], -1), strict=True):
             E = basis.mH @ (sign * Q[chosen] - eye_like(Q)) @ basis  # keeps a tiny rotation
-            cayley = torch.linalg.solve(E + 2 * eye_like(E), E).contiguous()
+            E = E.cpu() if E.is_mps else E  # older releases cannot solve there
+            cayley = torch.linalg.solve(E + 2 * eye_like(E), E).to(Q.device).contiguous()
             side = backend.factor(cayley, False)[..., :-1, :] @ basis.mH
             sides.append(side.unflatten(-2, (halves, side.shape[-2] // halves)))
         rows[chosen] = torch.cat(sides, -2)

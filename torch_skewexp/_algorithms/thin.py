@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._backends import choose
+from .._backends import by_products, choose, must_not_wait, promise_of
+from .._backends.linalg import qr
 from .._math import polynomial
 from .._math.factors import (
-    DEXP,
     DEXP_ADJOINT,
     angles_of,
+    no_factors,
 )
 from .._math.matrices import skew
 from .._math.planes import sinc, synthesize
 from .._torch.precision import full_precision
 
 
-def _halves(M: Tensor) -> tuple[Tensor, Tensor]:
+def halves(M: Tensor) -> tuple[Tensor, Tensor]:
     """The first k rows of an n x k matrix, and the rest."""
     n, k = M.shape[-2:]
     return M.narrow(-2, 0, k), M.narrow(-2, k, n - k)
@@ -39,8 +40,8 @@ def _generator(top: Tensor, T: Tensor) -> Tensor:
 
 def reduced_generator(X: Tensor) -> tuple[Tensor, Tensor]:
     """U and K, for n >= 2k."""
-    top, B = _halves(X)
-    U, T = torch.linalg.qr(B)
+    top, B = halves(X)
+    U, T = qr(B)
     return U, _generator(top, T)
 
 
@@ -50,7 +51,7 @@ def columns(backend: str, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     U, K = reduced_generator(X)
     chosen = choose(backend, K)
     factors = chosen.factor(K, False)
-    E11, E21 = _halves(chosen.compose(factors)[..., : X.shape[-1]])
+    E11, E21 = halves(chosen.compose(factors)[..., : X.shape[-1]])
     return torch.cat([E11, U @ E21], -2), U.mT, factors  # QR leaves U by columns
 
 
@@ -60,11 +61,11 @@ def gradient(backend: str, Ut: Tensor, factors: Tensor, G: Tensor) -> Tensor:
 
     That part sees only the mean of exp(tK) over t from 0 to 1, so this is exact at any rank of B.
     """
-    G1, G2 = _halves(G)
+    G1, G2 = halves(G)
     inside = Ut.conj() @ G2
     cotangent = _widened(G1, inside)
     S = choose(backend, cotangent).apply(factors, cotangent, DEXP_ADJOINT)
-    S11, S21 = _halves(S[..., : G.shape[-1]])
+    S11, S21 = halves(S[..., : G.shape[-1]])
     half = angles_of(factors) / 2
     c, s = sinc(half) * half.cos(), sinc(half) * half.sin()
     mean = synthesize(factors[..., :-1, :], c, s, size=G.shape[-1]).mH
@@ -78,16 +79,19 @@ def derivative(backend: str, X: Tensor, directions: Tensor, adjoint: bool) -> Te
     If `adjoint`, the first of them is a cotangent G, and this is the gradient of the inner product
     of G with the derivative in the others.
     """
-    tops, belows = zip(*map(_halves, (X, *directions.unbind(-3))), strict=True)
-    U = torch.linalg.qr(torch.cat(belows, -1)).Q
+    tops, belows = zip(*map(halves, (X, *directions.unbind(-3))), strict=True)
+    U = qr(torch.cat(belows, -1))[0]
     small = [(top, U.mH @ below) for top, below in zip(tops, belows, strict=True)]
     K, *moves = (_generator(*pair) for pair in small)
-    if adjoint:
-        D = skew(polynomial.derivative(-K, [_widened(*small[1]), *(-dK for dK in moves[1:])]))
-    elif len(moves) == 1:
-        chosen = choose(backend, K)
-        D = chosen.apply(chosen.factor(K, False), moves[0], DEXP)
+    max_norm = promise_of(backend) if must_not_wait(backend, K) else None
+    first = _widened(*small[1]) if adjoint else moves[0].contiguous()
+    if len(moves) == 1:
+        chosen, K = choose(backend, K), K.contiguous()
+        state = no_factors(K) if by_products(backend, K) else chosen.factor(K, False)
+        D = chosen.derivative(K, state, first, adjoint)
+    elif adjoint:
+        D = skew(polynomial.derivative(-K, [first, *(-dK for dK in moves[1:])], max_norm))
     else:
-        D = polynomial.derivative(K, moves)
-    D11, D21 = _halves(D[..., : X.shape[-1]])
+        D = polynomial.derivative(K, moves, max_norm)
+    D11, D21 = halves(D[..., : X.shape[-1]])
     return torch.cat([D11, U @ (2 * D21 if adjoint else D21)], -2)

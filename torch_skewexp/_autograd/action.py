@@ -86,7 +86,7 @@ class ActionAdjoint(Rule):
         X, G, each = by_time(X, t), by_time(G, t), t[..., None, None]
         (M, factors), outer = scaled(A, factor(A, backend), t), product(G, X.mH)
         H = H.unsqueeze(-3).expand_as(M)
-        E, dM = derivative(M, factors, H, False, backend), bend(M, outer, each * H, True)
+        E, dM = derivative(M, factors, H, False, backend), bend(M, outer, each * H, True, backend)
         return (
             (each * dM).sum(-3),
             side_by_side(each * product(E.mH, G)),
@@ -112,7 +112,7 @@ class ActionAdjoint(Rule):
             dt = dt[..., None, None]
             dM = total(dM, dt * A.unsqueeze(-3))
             terms.append((dt * derivative(M, factors, outer, True, backend)).sum(-3))
-        return total(*terms, (each * bend(M, outer, total(dM), True)).sum(-3))
+        return total(*terms, (each * bend(M, outer, total(dM), True, backend)).sum(-3))
 
 
 _action = operator("action", Action)

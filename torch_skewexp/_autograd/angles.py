@@ -7,12 +7,14 @@ from .._math.factors import (
     angles_of,
 )
 from .._math.matrices import skew
-from .operator import Gradients, Rule, operator
+from .operator import Gradients, Rule, Waits, operator
 from .product import product
 
 
 class Frozen(Rule):
     """The factors, marked as depending on A, so that differentiating them is an error, not zero."""
+
+    waits = Waits.NEVER
 
     @staticmethod
     def kernel(A: Tensor, factors: Tensor) -> Tensor:
@@ -42,6 +44,8 @@ def _pairs(A: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Angles(Rule):
+    waits = Waits.NEVER
+
     @staticmethod
     def kernel(A: Tensor, factors: Tensor) -> Tensor:
         return angles_of(factors).clone(memory_format=torch.contiguous_format)

@@ -11,7 +11,7 @@ from .._backends import choose
 from .._math.blocks import by_block, gradient_factors
 from .._math.layouts import dense_shape
 from .._math.matrices import cast
-from .exponential import derivative, exp, factor
+from .exponential import derivative, exp, state_for
 from .fusion import Fusion, fused
 from .layouts import fold, unfold
 from .operator import Gradients, dense
@@ -105,7 +105,7 @@ class Rotate(Fusion):
         dx, dQ = Turn.vjp(G, needed, x, exp(A, False, backend), back, backend)
         if dQ is None:
             return dx, None
-        dA = derivative(A, factor(A, backend, always=False), dQ, True, backend)
+        dA = derivative(A, state_for(A, backend), dQ, True, backend)
         return dx, fold(dA, layout, backend)
 
 

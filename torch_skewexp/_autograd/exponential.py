@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._backends import choose
+from .._backends import by_products, choose, state_shape
 from .._math.factors import factor_shape, no_factors
 from .._math.matrices import require_skew, skew
-from .operator import Gradients, Rule, operator, total
+from .operator import Gradients, Rule, Waits, operator, total
 from .series import series
 
 
 def _needed(A: Tensor, always: bool, backend: str) -> bool:
-    return always or choose(backend, A).state_shape(A)[-2] > 0
+    return always or state_shape(backend, A)[-2] > 0
 
 
 class Factor(Rule):
@@ -42,6 +42,7 @@ class Factor(Rule):
 
 class Exp(Rule):
     results = 2
+    waits = Waits.UNLESS_PROMISED
 
     @staticmethod
     def kernel(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
@@ -57,7 +58,7 @@ class Exp(Rule):
 
     @staticmethod
     def fake(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
-        return A.new_empty(A.shape), A.new_empty(choose(backend, A).state_shape(A))
+        return A.new_empty(A.shape), A.new_empty(state_shape(backend, A))
 
     @staticmethod
     def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -74,6 +75,8 @@ class Exp(Rule):
 
 class Compose(Rule):
     """exp(A), when its factors are at hand."""
+
+    waits = Waits.NEVER
 
     @staticmethod
     def kernel(A: Tensor, factors: Tensor, backend: str) -> Tensor:
@@ -92,18 +95,20 @@ class Compose(Rule):
         return derivative(A, factors, tangents[0], False, backend)
 
 
-def bend(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool) -> Tensor:
+def bend(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool, backend: str) -> Tensor:
     """The change of Dexp(A)[X], or of its adjoint on X, as A moves by dA.
 
     For the adjoint this is also the gradient in A of <X, Dexp(A)[dA]>: a Hessian is symmetric.
     """
     if adjoint:
-        return skew(series(skew(A.mH), X, skew(dA.mH)))
-    return series(skew(A), skew(X), skew(dA))
+        return skew(series(backend, skew(A.mH), X, skew(dA.mH)))
+    return series(backend, skew(A), skew(X), skew(dA))
 
 
 class Derivative(Rule):
     """Dexp(A)[skew(X)], or its adjoint on any X."""
+
+    waits = Waits.UNLESS_PROMISED
 
     @staticmethod
     def kernel(A: Tensor, state: Tensor, X: Tensor, adjoint: bool, backend: str) -> Tensor:
@@ -125,7 +130,7 @@ class Derivative(Rule):
     ) -> Gradients:
         cotangent, direction = (X, G) if adjoint else (G, X)
         return (
-            bend(A, cotangent, direction, True) if needed[0] else None,
+            bend(A, cotangent, direction, True, backend) if needed[0] else None,
             None,
             derivative(A, state, G, not adjoint, backend) if needed[2] else None,
         )
@@ -136,7 +141,7 @@ class Derivative(Rule):
     ) -> Tensor:
         dA, _, dX = tangents
         return total(
-            None if dA is None else bend(A, X, dA, adjoint),
+            None if dA is None else bend(A, X, dA, adjoint, backend),
             None if dX is None else derivative(A, state, dX, adjoint, backend),
         )
 
@@ -149,3 +154,8 @@ derivative = operator("derivative", Derivative)
 
 def factor(A: Tensor, backend: str, *, check: bool = False, always: bool = True) -> Tensor:
     return _factor(A.detach(), check, always, backend)
+
+
+def state_for(A: Tensor, backend: str) -> Tensor:
+    """What `derivative` needs beside A, where no exponential has saved it."""
+    return no_factors(A) if by_products(backend, A) else factor(A, backend, always=False)

@@ -14,6 +14,7 @@ from .._math.factors import (
     TRIVIALIZED_INVERSE,
     scale_angles,
 )
+from .._torch.waits import before_waiting
 from .exponential import bend, compose, derivative
 from .operator import Gradients, Rule, operator, total
 from .product import product
@@ -24,6 +25,7 @@ class PlaneMap(Rule):
     def kernel(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:
         if not bits & INVERSE:
             return choose(backend, X).apply(factors, X, bits)
+        before_waiting(X)
         Y, suspect = choose(backend, X).invert(factors, X, bits)
         if suspect and (singular := on_locus(factors)).any():
             warnings.warn(
@@ -78,7 +80,7 @@ class Solve(Rule):
             return None, None, Z
         Q, D = compose(A, factors, backend), derivative(A, factors, X, False, backend)
         through_Q = derivative(A, factors, product(D, Z.mH), True, backend)
-        return -through_Q - bend(A, product(Q, Z), X, True), None, Z
+        return -through_Q - bend(A, product(Q, Z), X, True, backend), None, Z
 
     @staticmethod
     def jvp(tangents: Gradients, A: Tensor, factors: Tensor, X: Tensor, backend: str) -> Tensor:
@@ -86,7 +88,7 @@ class Solve(Rule):
         if dA is not None:
             Q = compose(A, factors, backend)
             dQ, D = (derivative(A, factors, M, False, backend) for M in (dA, X))
-            dY = total(dY, -product(dQ.mH, D), -product(Q.mH, bend(A, X, dA, False)))
+            dY = total(dY, -product(dQ.mH, D), -product(Q.mH, bend(A, X, dA, False, backend)))
         return solve(A, factors, dY, backend)
 
 

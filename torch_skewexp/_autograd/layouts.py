@@ -4,10 +4,12 @@ from torch import Tensor
 
 from .._backends import choose
 from .._math.layouts import dense_shape, stored_shape
-from .operator import Gradients, Rule, operator
+from .operator import Gradients, Rule, Waits, operator
 
 
 class Unfold(Rule):
+    waits = Waits.UNLESS_PROMISED
+
     @staticmethod
     def kernel(stored: Tensor, layout: int, check: bool, backend: str) -> Tensor:
         return choose(backend, stored).unfold(stored, layout, check)
@@ -30,6 +32,8 @@ class Unfold(Rule):
 
 
 class Fold(Rule):
+    waits = Waits.NEVER
+
     @staticmethod
     def kernel(G: Tensor, layout: int, backend: str) -> Tensor:
         return choose(backend, G).fold(G, layout)

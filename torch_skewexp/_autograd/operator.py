@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +13,16 @@ from .._torch import private
 Gradients = Sequence[Tensor | None]
 
 _LIBRARY = torch.library.Library("torch_skewexp", "DEF")
+_UNSAFE = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 _SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", float: "float", str: "str"}
+
+
+class Waits(Enum):
+    """Whether a kernel may wait for its device. Inductor must then keep it out of CUDA graphs."""
+
+    NEVER = auto()
+    UNLESS_PROMISED = auto()  # its last option is the backend, which may carry a `max_norm`
+    MAYBE = auto()
 
 
 class Rule:
@@ -34,6 +44,7 @@ class Rule:
     """
 
     results: ClassVar[int] = 1
+    waits: ClassVar[Waits] = Waits.MAYBE
     on_columns: ClassVar[bool] = False
     strided: ClassVar[bool] = False  # whether the kernel takes any strides, and needs no copies
     kernel: ClassVar[Callable[..., Any]]
@@ -63,6 +74,23 @@ def dense(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     """Registers torch_skewexp::name, and returns the function that calls it.
+
+    Tags belong to an operator, not to a call. So a rule that waits unless a norm is promised also
+    gets the operator name_bounded, which has no tag.
+    """
+    plain = _register(name, rule, () if rule.waits is Waits.NEVER else _UNSAFE)
+    if rule.waits is not Waits.UNLESS_PROMISED:
+        return plain
+    bounded = _register(f"{name}_bounded", rule, ())
+
+    def call(*args: Any) -> Tensor:
+        return bounded(*args) if ":" in args[-1] else plain(*args)
+
+    return call
+
+
+def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Callable[..., Tensor]:
+    """Returns the function that calls the new operator.
 
     That function takes the shortest way that nobody can tell from the longest: the kernel itself,
     an autograd node over the kernel, or the registered operator.
@@ -132,7 +160,7 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     full = private.node(rule.__name__, forward=forward, backward=backward, jvp=jvp)
 
     arguments = ", ".join(f"{_SCHEMA_TYPES[p.annotation]} {p.name}" for p in parameters)
-    _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})")
+    _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})", tags=tags)
     _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
     _LIBRARY.impl(name, private.autograd_kernel(full), "Autograd")
     torch.library.register_fake(f"torch_skewexp::{name}", rule.fake, lib=_LIBRARY)

@@ -6,13 +6,14 @@ from torch import Tensor
 
 from .._math.batches import broadcast
 from .._torch.precision import full_precision
-from .operator import Gradients, Rule, operator, total
+from .operator import Gradients, Rule, Waits, operator, total
 
 
 class Product(Rule):
     """A @ B that autocast and TF32 leave alone, in compiled code too."""
 
     on_columns = strided = True
+    waits = Waits.NEVER
 
     @staticmethod
     @full_precision

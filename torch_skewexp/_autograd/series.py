@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._backends import must_not_wait, promise_of
 from .._math import polynomial
-from .operator import Gradients, Rule, operator, total
+from .operator import Gradients, Rule, Waits, operator, total
 
 
 class Series(Rule):
@@ -21,31 +22,43 @@ class Series(Rule):
         return polynomial.derivative(A, directions.unbind(-3))
 
     @staticmethod
-    def fake(A: Tensor, directions: Tensor) -> Tensor:
+    def fake(A: Tensor, *_: object) -> Tensor:
         return A.new_empty(A.shape)
 
     @staticmethod
-    def vjp(G: Tensor, needed: Sequence[bool], A: Tensor, directions: Tensor) -> Gradients:
-        Xs = directions.mH.unbind(-3)
-        others = [series(A.mH, G, *Xs[:i], *Xs[i + 1 :]) for i in range(len(Xs) * needed[1])]
-        return series(A.mH, G, *Xs) if needed[0] else None, torch.stack(
-            others, -3
-        ) if others else None
+    def vjp(
+        G: Tensor, needed: Sequence[bool], A: Tensor, directions: Tensor, backend: str = "auto"
+    ) -> Gradients:
+        Xs, count = directions.mH.unbind(-3), directions.shape[-3] * needed[1]
+        others = [series(backend, A.mH, G, *Xs[:i], *Xs[i + 1 :]) for i in range(count)]
+        return (
+            series(backend, A.mH, G, *Xs) if needed[0] else None,
+            torch.stack(others, -3) if others else None,
+        )
 
     @staticmethod
-    def jvp(tangents: Gradients, A: Tensor, directions: Tensor) -> Tensor:
+    def jvp(tangents: Gradients, A: Tensor, directions: Tensor, backend: str = "auto") -> Tensor:
         (dA, dXs), Xs = tangents, directions.unbind(-3)
         moved = enumerate(() if dXs is None else dXs.unbind(-3))
         return total(
-            None if dA is None else series(A, dA, *Xs),
-            *(series(A, dX, *Xs[:i], *Xs[i + 1 :]) for i, dX in moved),
+            None if dA is None else series(backend, A, dA, *Xs),
+            *(series(backend, A, dX, *Xs[:i], *Xs[i + 1 :]) for i, dX in moved),
         )
 
 
+class BoundedSeries(Series):
+    waits = Waits.NEVER
+
+    @staticmethod
+    def kernel(A: Tensor, directions: Tensor, backend: str) -> Tensor:  # type: ignore[override]
+        return polynomial.derivative(A, directions.unbind(-3), promise_of(backend))
+
+
 _series = operator("series", Series)
+_bounded = operator("series_bounded", BoundedSeries)
 
 
-def series(A: Tensor, *directions: Tensor) -> Tensor:
-    if directions:
-        return _series(A, torch.stack(directions, -3))
-    return _series(A, A.new_empty((*A.shape[:-2], 0, *A.shape[-2:])))
+def series(backend: str, A: Tensor, *directions: Tensor) -> Tensor:
+    """There is at least one direction."""
+    stacked = torch.stack(directions, -3)
+    return _bounded(A, stacked, backend) if must_not_wait(backend, A) else _series(A, stacked)

@@ -1,13 +1,18 @@
 """The first k columns of an exponential, as in `_algorithms/thin.py`, and their derivatives."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .._algorithms import gram
+from .._algorithms.bounds import promise_for
 from .._algorithms.thin import columns, derivative, gradient
+from .._backends import by_products
 from .._math.factors import factor_shape
-from .operator import Gradients, Rule, operator, total
+from .._math.polynomial import REACH
+from .operator import Gradients, Rule, Waits, operator, total
 
 
 class Thin(Rule):
@@ -37,6 +42,41 @@ class Thin(Rule):
     def jvp(
         tangents: tuple[Tensor], X: Tensor, Ut: Tensor, factors: Tensor, backend: str
     ) -> Tensor:
+        return thin_series(X, [tangents[0]], False, backend)
+
+
+class ThinByProducts(Rule):
+    """Its state is empty. In eager code, its shape tells the backward pass the bound."""
+
+    results = 2
+    waits = Waits.UNLESS_PROMISED
+
+    @staticmethod
+    def kernel(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        return gram.columns(backend, X)[0], X.new_empty((*X.shape[:-2], 0, 0))
+
+    @staticmethod
+    def eager(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        Y, bound = gram.columns(backend, X)
+        eighths = math.floor(8 * bound) + 1 if bound <= REACH else 0
+        return Y, X.new_empty((*X.shape[:-2], eighths, 0))
+
+    @staticmethod
+    def fake(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        return X.new_empty(X.shape), X.new_empty((*X.shape[:-2], 0, 0))
+
+    @staticmethod
+    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+        return tensors[0], results[1]
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, X: Tensor, state: Tensor, backend: str) -> Gradients:
+        if eighths := state.shape[-2]:
+            backend = promise_for(backend, eighths / 8, 2 * X.shape[-1])
+        return (thin_series(X, [G], True, backend),)
+
+    @staticmethod
+    def jvp(tangents: tuple[Tensor], X: Tensor, state: Tensor, backend: str) -> Tensor:
         return thin_series(X, [tangents[0]], False, backend)
 
 
@@ -84,8 +124,12 @@ class ThinSeries(Rule):
     G gives the plain form, and leaving out a Y the adjoint one, so the rules close on themselves.
     """
 
+    waits = Waits.UNLESS_PROMISED
+
     @staticmethod
     def kernel(X: Tensor, directions: Tensor, adjoint: bool, backend: str) -> Tensor:
+        if adjoint and directions.shape[-3] == 1 and by_products(backend, X):
+            return gram.gradient(backend, X, directions[..., 0, :, :])
         return derivative(backend, X, directions, adjoint)
 
     @staticmethod
@@ -130,9 +174,14 @@ class ThinSeries(Rule):
         )
 
 
-thin = operator("thin", Thin)
+_thin = operator("thin", Thin)
+_by_products = operator("thin_by_products", ThinByProducts)
 thin_adjoint = operator("thin_adjoint", ThinAdjoint)
 _thin_series = operator("thin_series", ThinSeries)
+
+
+def thin(X: Tensor, backend: str) -> Tensor:
+    return _by_products(X, backend) if by_products(backend, X) else _thin(X, backend)
 
 
 def thin_series(X: Tensor, directions: Sequence[Tensor], adjoint: bool, backend: str) -> Tensor:

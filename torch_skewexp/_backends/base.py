@@ -1,5 +1,6 @@
 """What every backend offers."""
 
+import copy
 from abc import ABC, abstractmethod
 
 import torch
@@ -32,6 +33,15 @@ class Backend(ABC):
     """Arguments are contiguous, of shape (..., rows, n), and share one batch shape and dtype."""
 
     name: str
+    max_norm: float | None = None  # as promised to `use_backend`
+    waits_for_norm = (
+        False  # whether an exponential must read it from the device, if none is promised
+    )
+
+    def within(self, max_norm: float) -> "Backend":
+        promised = copy.copy(self)
+        promised.max_norm = max_norm
+        return promised
 
     @abstractmethod
     def factor(self, A: Tensor, check: bool) -> Tensor:
@@ -99,9 +109,9 @@ class Backend(ABC):
 
     def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
         """base @ exp(A) for the layout LOWER, and with `keep` a memo for `weight_adjoint`."""
-        A = self.unfold(X, layouts.LOWER, False)
         if not keep:
-            return self.multiply(base, self.exp_alone(A, False)), None
+            return self.multiply(base, self.exp_stored(X, layouts.LOWER)), None
+        A = self.unfold(X, layouts.LOWER, False)
         Q, state = self.exp_eagerly(A, False)
         return self.multiply(base, Q), torch.cat([A.flatten(), base.flatten(), state.flatten()])
 
@@ -117,7 +127,10 @@ class Backend(ABC):
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, back: bool) -> Tensor:
         """The same, from the blocks' generators."""
-        return self.turn(x, self.exp_alone(self.unfold(packed, layout, False), False), back)
+        return self.turn(x, self.exp_stored(packed, layout), back)
+
+    def exp_stored(self, stored: Tensor, layout: int) -> Tensor:
+        return self.exp_alone(self.unfold(stored, layout, False), False)
 
     def rotate_adjoint(
         self, x: Tensor, packed: Tensor, G: Tensor, layout: int, back: bool, in_x: bool

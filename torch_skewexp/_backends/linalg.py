@@ -1,6 +1,8 @@
 """The Schur form and its maps in batched torch.linalg, for any device and with no compiler."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,15 +20,31 @@ from .._math.factors import (
 from .._math.matrices import eye_like, power_of_two, require_skew, skew
 from .._math.planes import sinc, synthesize, turn, turn_less_one
 from .._torch.precision import full_precision
+from .._torch.waits import before_waiting
 from .base import Backend
 
+Factorization = Callable[..., tuple[Tensor, Tensor]]
 
+
+def _not_on_mps(factorize: Factorization) -> Factorization:
+    """MPS has no eigh. Its QR is missing in older releases, and takes n^2 memory in newer ones."""
+
+    @functools.wraps(factorize)
+    def anywhere(M: Tensor, **options: str) -> tuple[Tensor, Tensor]:
+        first, second = factorize(M.cpu() if M.is_mps else M, **options)
+        return first.to(M.device), second.to(M.device)
+
+    return anywhere
+
+
+qr = _not_on_mps(lambda M, mode="reduced": torch.linalg.qr(M, mode))
+
+
+@_not_on_mps
 def eigh(H: Tensor) -> tuple[Tensor, Tensor]:
     """torch.linalg.eigh, with a second try in another basis if its iteration gives up."""
-    if H.device.type == "mps":
-        values, vectors = eigh(H.cpu())
-        return values.to(H.device), vectors.to(H.device)
-    if H.dtype == torch.complex64 and H.shape[-1] > 256:  # or clusters come close to the contract
+    # In complex64, eigh's error on clustered eigenvalues nears the accuracy bound.
+    if H.dtype == torch.complex64 and H.shape[-1] > 256:
         values, vectors = eigh(H.to(torch.complex128))
         return values.float(), vectors.to(H.dtype)
     try:
@@ -51,7 +69,7 @@ def _real_planes(A: Tensor) -> tuple[Tensor, Tensor]:
     pairs = torch.view_as_real(vectors.flip(-1)[..., :m]).flatten(-2)
     # Eigenvectors of zero and tiny angles mix with their conjugates, and their real and imaginary
     # parts are then not orthogonal. Largest first, QR mends those without disturbing the others.
-    R, T = torch.linalg.qr(pairs, mode="complete")
+    R, T = qr(pairs, mode="complete")
     flipped = pad(T.diagonal(dim1=-2, dim2=-1), (0, n % 2)) < 0
     rows = pad(torch.where(flipped[..., None], -R.mT, R.mT), (0, 0, 0, n % 2))
     x, y = rows[..., 0::2, :], rows[..., 1::2, :]
@@ -87,6 +105,7 @@ class Linalg(Backend):
 
     @full_precision
     def factor(self, A: Tensor, check: bool) -> Tensor:
+        before_waiting(A)
         if check:
             require_skew(A)
         if A.numel() == 0:

@@ -1,35 +1,54 @@
 """Compares a backend with torch.linalg, to catch kernels that are wrong on a device."""
 
 import torch
+from torch import Tensor
 
 from .._math.factors import BOTH_BACK, INVERSE
+from .._math.layouts import PACKED_HALF, pairs
+from .._math.matrices import skew
 from .base import Backend
 from .linalg import Linalg
-from .native.library import CUDA_MAX_N
+
+SIZES = (2, 3, 4, 7, 13, 32, 50)  # one for each kernel
+
+
+def _results(backend: Backend, X: Tensor, G: Tensor) -> Tensor:
+    """Every primitive that has a kernel. The first matrix is large enough to be squared."""
+    n, (Q, state) = X.shape[-1], backend.exp(skew(X), True)
+    W, memo = backend.weight(X, G, True)
+    assert memo is not None
+    found = [Q, W, backend.weight_adjoint(memo, G)]
+    found += [backend.derivative(X, state, G, adjoint) for adjoint in (False, True)]
+    if not X.is_complex():
+        factors, packed = (
+            backend.factor(X / 8, False),
+            X.flatten(1)[:, None, : pairs(n)].contiguous(),
+        )
+        found += [backend.compose(factors), backend.apply(factors, G, BOTH_BACK | INVERSE)]
+        found += [backend.rotate_adjoint(G, packed, X, PACKED_HALF, False, True)[1]]
+    return torch.cat([M.flatten() for M in found]).cpu()
 
 
 def self_check(backend: Backend, device: torch.device) -> str | None:
-    """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU."""
-    reference = Linalg()
+    """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU.
+
+    Running out of memory says nothing about the kernels, and is raised.
+    """
     generator = torch.Generator().manual_seed(0)
-    for dtype in (torch.float32,) if device.type == "mps" else (torch.float32, torch.float64):
-        for n in (2, 3, 4, 7, CUDA_MAX_N):
-            X = torch.rand(5, n, n, generator=generator, dtype=dtype, device="cpu") - 0.5
-            results = []
-            for one, Y in ((reference, X), (backend, X.to(device))):
-                try:
-                    Q, state = one.exp(Y, False)
-                    factors = one.factor(Y, False)
-                    found = [
-                        Q,
-                        one.derivative(Y, state, Y, True),
-                        one.derivative(Y, state, Y, False),
-                    ]
-                    found += [one.compose(factors), one.apply(factors, Y, BOTH_BACK | INVERSE)]
-                    results.append(torch.stack(found).cpu())
-                except RuntimeError as error:
-                    return str(error)
-            difference = (results[0] - results[1]).abs().max().item()
+    dtypes = torch.float32, torch.complex64, torch.float64, torch.complex128
+    for dtype in dtypes[: 2 if device.type == "mps" else 4]:
+        for n in SIZES[: -1 if dtype.is_complex else None]:
+            X, G = torch.randn(2, 2, n, n, generator=generator, dtype=dtype, device="cpu") / n**0.5
+            X[0] *= 4
+            expected = _results(Linalg(), X, G)
+            kernels = getattr(backend, "for_complex", backend) if dtype.is_complex else backend
+            try:
+                found = _results(kernels, X.to(device), G.to(device))
+            except RuntimeError as error:
+                if "out of memory" in str(error):
+                    raise
+                return str(error)
+            difference = (found - expected).abs().max().item()
             if not difference <= 300 * torch.finfo(dtype).eps:
                 return f"results differ by {difference:.1e} at n = {n} in {dtype}"
     return None

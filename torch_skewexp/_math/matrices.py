@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._torch.waits import before_waiting
 from .batches import where
 
 HALF = (torch.float16, torch.bfloat16)
@@ -49,6 +50,7 @@ def not_skew(A: Tensor, name: str = "A") -> ValueError:
 
 
 def require_skew(A: Tensor, name: str = "A") -> None:
+    before_waiting(A)
     if far_from_skew(A).any():
         raise not_skew(A, name)
 

@@ -6,8 +6,12 @@ exp(A) as its first component and D^k exp(A)[X_1, ..., X_k] as its last.
 
 The polynomial fits exp on the imaginary axis, so the spectrum of A must lie there. A need not be
 normal.
+
+A *bound* on A is the sixth root of the Frobenius norm of A^6. For a skew A it lies between the
+2-norm and n^(1/12) times that.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -15,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._torch.precision import full_precision
-from .matrices import power_of_two
+from .._torch.waits import read
 
 # From docs/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (
@@ -32,45 +36,78 @@ MAX_SQUARINGS = 8
 REACH = RADIUS * 2**MAX_SQUARINGS
 
 
-def normalized(X: Tensor) -> tuple[Tensor, Tensor]:
-    """X with entries near 1, and its scale. Its products with A^5 could overflow, or underflow."""
-    scale = power_of_two(X.abs().amax((-2, -1), keepdim=True))
-    return X * scale.reciprocal(), scale
+def scale_of(X: Tensor) -> Tensor:
+    """What to divide a direction by, since its products with A^5 could overflow, or underflow."""
+    tiny = torch.finfo(X.dtype).tiny
+    return torch.linalg.vector_norm(X, math.inf, (-2, -1), keepdim=True).clamp_(tiny, 1 / tiny)
 
 
-def jet_of(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
-    """A + sum e_i X_i, with the batch flattened and room for three more powers."""
-    n = A.shape[-1]
-    powers = A.new_empty(len(POWERS), 2 ** len(directions), A.shape[:-2].numel(), n, n)
+def empty_powers(A: Tensor, order: int) -> Tensor:
+    """Room for the jets of A, A^2, A^3 and A^6, with the batch flattened."""
+    return A.new_empty(len(POWERS), 2**order, A.shape[:-2].numel(), *A.shape[-2:])
+
+
+def powers_of(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
+    """Those of A + sum e_i X_i."""
+    powers = empty_powers(A, len(directions))
     terms = {0: A} | {1 << i: X for i, X in enumerate(directions)}
     for s, component in enumerate(powers[0]):
         if s in terms:
             component.view(A.shape).copy_(terms[s])
         else:
             component.zero_()
-    return powers
+    return raise_powers(powers)
 
 
-def multiply(
-    left: Tensor, right: Tensor, out: Tensor, keep: float, only_last: bool = False
-) -> None:
-    """out = keep * out + left @ right, on jets."""
-    count = len(out)
+def multiply(left: Tensor, right: Tensor, out: Tensor, keep: float, first: int = 0) -> None:
+    """out = keep * out + left @ right, on jets, from the component `first` on."""
     lefts, rights = left.unbind(), right.unbind()
-    for s in range(count - 1 if only_last else 0, count):
+    for s in range(len(out))[first:]:
         component = out[s]
         for t in range(s + 1):
-            if t & s == t:
+            if t == 0 and keep == 0:  # on MPS, beta=0 would keep a NaN that `out` happens to hold
+                torch.bmm(lefts[t], rights[s], out=component)
+            elif t & s == t:
                 component.baddbmm_(lefts[t], rights[s ^ t], beta=keep if t == 0 else 1)
 
 
-def raise_powers(powers: Tensor) -> Tensor:
-    """Fills in the powers of the first jet, and returns a bound on each spectral radius."""
-    first, second, third, sixth = powers
-    multiply(first, first, second, 0)
-    multiply(second, first, third, 0)
-    multiply(third, third, sixth, 0)
-    return torch.linalg.matrix_norm(sixth[0]) ** (1 / 6)
+def raise_powers(powers: Tensor, first: int = 0) -> Tensor:
+    """Fills in the higher powers, from the component `first` on."""
+    A, second, third, sixth = powers
+    multiply(A, A, second, 0, first)
+    multiply(second, A, third, 0, first)
+    multiply(third, third, sixth, 0, first)
+    return powers
+
+
+def bound_for(max_norm: float, n: int) -> float:
+    """What no matrix of that 2-norm exceeds, rounding included. Below 1.5 nothing gets cheaper."""
+    return max(1.5, 1.001 * max_norm * n ** (1 / 12))
+
+
+def norm_for(bound: float, n: int) -> float:
+    """The `max_norm` that lets every matrix within this bound pass."""
+    return bound / n ** (1 / 12)
+
+
+def survey(
+    powers: Tensor, max_norm: float | None, *flags: Tensor
+) -> tuple[float, Tensor | None, list[float]]:
+    """A bound on the matrices in reach, a mask of any others, and the values of the flags.
+
+    With `max_norm` this never waits for the device, and takes no flags. Otherwise it waits once,
+    and again only if some matrix is out of reach.
+    """
+    sixth = powers[-1, 0]
+    if max_norm is not None:
+        bound = bound_for(max_norm, sixth.shape[-1])
+        return bound, ~(torch.linalg.matrix_norm(sixth * bound**-6) <= 1), []
+    sizes, far = torch.linalg.matrix_norm(sixth), None
+    largest, *values = read([sizes.amax(), *flags])
+    if not largest <= REACH**6:
+        far = ~(sizes <= REACH**6)
+        (largest,) = read([sizes.masked_fill(far, 0).amax()])
+    return largest ** (1 / 6), far, values
 
 
 def squarings_for(bound: float, order: int) -> int:
@@ -82,53 +119,50 @@ def square(E: Tensor, times: int, only_last: bool) -> Tensor:
     """(I + E)^(2^times) - I. Without the I, needless squarings cost a matrix no accuracy."""
     spare = torch.empty_like(E) if times else E
     for left in reversed(range(times)):
-        multiply(E, E, spare.copy_(E), 2, only_last and left == 0)
+        multiply(E, E, spare.copy_(E), 2, -1 if only_last and left == 0 else 0)
         E, spare = spare, E
     return E
 
 
-def expm1(powers: Tensor, squarings: int, only_last: bool = True) -> Tensor:
-    """The jet of exp - I, from the powers."""
+@functools.cache
+def _weights(squarings: int, dtype: torch.dtype, pinned: bool) -> Tensor:
+    """Kept for good, since a copy that does not wait, or a CUDA graph, reads it at a later time."""
     weights = [
         [c / 2 ** (squarings * k) for c, k in zip(row, POWERS, strict=True)] for row in COMBINATIONS
     ]
-    # A tensor made on the device from a list would wait for it.
-    table = torch.tensor(weights, dtype=powers.dtype, device="cpu")
-    combined = table.to(powers.device, non_blocking=True) @ powers.flatten(1)
-    left, right, Y, rest, E = combined.view(len(weights), *powers.shape[1:])
+    return torch.tensor(weights, dtype=dtype, device="cpu", pin_memory=pinned)
+
+
+def expm1(powers: Tensor, squarings: int, only_last: bool = True) -> Tensor:
+    """The jet of exp - I, from the powers."""
+    table = _weights(squarings, powers.dtype, powers.is_cuda).to(powers.device, non_blocking=True)
+    left, right, Y, rest, E = (table @ powers.flatten(1)).view(len(table), *powers.shape[1:])
     multiply(left, right, Y, 1)
     rest.add_(Y)[0].diagonal(dim1=-2, dim2=-1).add_(SHIFT)
-    multiply(rest, Y, E, 1, only_last and squarings == 0)
+    multiply(rest, Y, E, 1, -1 if only_last and squarings == 0 else 0)
     return square(E, squarings, only_last)
 
 
-def survey(bounds: Tensor, *flags: Tensor) -> list[float]:
-    """In one wait for the device: the largest bound in reach, whether any is not, and the flags."""
-    tame = bounds <= REACH
-    found = [torch.where(tame, bounds, 0).max(), *(flag.any() for flag in (~tame, *flags))]
-    return torch.stack([value.to(bounds.dtype) for value in found]).tolist()
-
-
 @full_precision
-def derivative(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
-    """D^k exp(A)[directions], and exp(A) - I for k = 0, at any norm."""
+def derivative(A: Tensor, directions: Sequence[Tensor], max_norm: float | None = None) -> Tensor:
+    """D^k exp(A)[directions], and exp(A) - I for k = 0. Beyond `max_norm` it may be NaN."""
     if A.numel() == 0:
         return torch.empty_like(A)
-    scaled = [normalized(X) for X in directions]
-    powers = jet_of(A, [X for X, _ in scaled])
-    bounds = raise_powers(powers)
-    bound, any_far = survey(bounds)
+    scales = [scale_of(X) for X in directions]
+    powers = powers_of(A, [X / scale for X, scale in zip(directions, scales, strict=True)])
+    bound, far, _ = survey(powers, max_norm)
     result = expm1(powers, squarings_for(bound, len(directions)))[-1].clone()
-    if any_far:
+    if far is not None and max_norm is not None:
+        result.masked_fill_(far[:, None, None], math.nan)
+    elif far is not None:
         # Each is halved by a count of its own first, since its powers may have overflowed.
         sizes = powers[0, 0].abs().amax((-2, -1)).log2() + math.log2(A.shape[-1] / RADIUS)
-        counts = torch.where(bounds <= REACH, 0, sizes.ceil().nan_to_num(0, 0, 0)).int()
+        counts = torch.where(far, sizes.ceil().nan_to_num(0, 0, 0), 0).int()
         for count in counts[counts > 0].unique().tolist():
             chosen = counts == count
-            halved = powers[:, :, chosen] * 2.0**-count
-            raise_powers(halved)
+            halved = raise_powers(powers[:, :, chosen] * 2.0**-count)
             result[chosen] = square(expm1(halved, 1, only_last=False), count, True)[-1]
     result = result.view(A.shape)
     # In two halves, since the product of the scales may be out of range where the result is not.
-    root = math.prod(scale.sqrt() for _, scale in scaled)
-    return result.mul_(root).mul_(root) if scaled else result
+    root = math.prod(scale.sqrt() for scale in scales)
+    return result.mul_(root).mul_(root) if scales else result

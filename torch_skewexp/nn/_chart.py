@@ -13,7 +13,7 @@ from .._autograd.action import action
 from .._autograd.exponential import factor
 from .._autograd.layouts import unfold
 from .._autograd.product import product
-from .._backends import setting
+from .._backends import must_not_wait, setting
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
 from .._math.layouts import LOWER
@@ -130,7 +130,7 @@ class Chart(private.Convertible, Requester):
 
     def acts_on(self, x: Tensor, X: Tensor) -> bool:
         """Whether it is cheaper to turn the rows of x than to form the weight."""
-        if not (self.square and len(self.matrices) == 2):
+        if not (self.square and len(self.matrices) == 2) or must_not_wait(setting.name, X):
             return False
         rows = math.prod(x.shape[:-1])
         return private.surely(rows > 0) and private.surely(saving(X, 1, rows) > 0)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.product import product
-from .._backends.native.cuda import capturing
 from .._math.matrices import eye_like, working
 from .._torch import private
+from .._torch.waits import capturing
 
 _LOAD = "Load a whole state dict, or assign the weight"
 _AVERAGE = "Stop rebasing before averaging starts, or average the weights and assign their mean"

@@ -3,12 +3,15 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn, optim
 from torch.utils.hooks import RemovableHandle
 
 from .._autograd.product import product
+from .._backends import by_products, setting
+from .._torch.waits import read
 from ._chart import Chart
 from ._holder import Holder, holders_in
 from ._optimizers import after_each_step, is_optimizer, reset_state
@@ -85,27 +88,41 @@ class Watch:
         self.layer, self.margin = layer, margin
         self.measured: tuple[Tensor, Tensor] | None = None  # X, and its distance
 
-    def too_near(self, X: Tensor) -> bool:
-        chart = self.layer.chart
+    def is_clear(self, X: Tensor, squarings: int) -> Tensor:
+        """Whether the slack is surely not used up. More squarings give a tighter bound."""
         if self.measured and self.measured[0].device != X.device:
             self.measured = None
         # A zero generator is at least pi away.
         reference, distance = self.measured or (0, math.pi)
-        blocks = chart.generator_blocks(X - reference)
-        for squarings in (0, 2):
-            moved = sum(_norm_bound(block, squarings) for block in blocks)
-            if torch.as_tensor(distance - moved >= self.margin).all():
-                return False
-        self.measured = X.clone(), chart.distance(X)
-        return bool((self.measured[1] < self.margin).any())
+        blocks = self.layer.chart.generator_blocks(X - reference)
+        moved = sum(_norm_bound(block, squarings) for block in blocks)
+        return torch.as_tensor(distance - moved >= self.margin).all()
 
-    def next_base(self) -> dict[str, Tensor] | None:
-        """Where the layer should move its base, if it is time to."""
-        X = whole(self.layer.parameter())
-        verdict = torch.tensor(int(self.too_near(X)))
-        if self.layer.holder.sharded:  # ranks must not differ by a rounding here
-            self.layer.holder.agree(verdict := verdict.to(X.device))
-        return self.layer.next_base(X) if verdict else None
+    def measure(self, X: Tensor) -> Tensor:
+        """Whether the layer is clear of the margin, by its angles."""
+        self.measured = X.clone(), self.layer.chart.distance(X)
+        return ~(self.measured[1] < self.margin).any()
+
+
+def _too_near(watches: list[Watch]) -> dict[Watch, Tensor]:
+    """Each test is dearer than the one before, and takes one wait for all the layers still left."""
+    left = {watch: whole(watch.layer.parameter()) for watch in watches}
+    tests = [
+        partial(Watch.is_clear, squarings=0),
+        partial(Watch.is_clear, squarings=2),
+        Watch.measure,
+    ]
+    # The first test often fails. It is worth trying only where its wait is free.
+    for test in tests[any(by_products(setting.name, X) for X in left.values()) :]:
+        verdicts = [test(watch, X).int() for watch, X in left.items()]  # type: ignore[operator]
+        for watch, verdict in zip(left, verdicts, strict=True):
+            watch.layer.holder.agree(verdict)  # ranks must not differ by a rounding here
+        left = {
+            watch: X
+            for (watch, X), clear in zip(left.items(), read(verdicts), strict=True)
+            if not clear
+        }
+    return left
 
 
 def auto_rebase(
@@ -152,7 +169,8 @@ def auto_rebase(
                 stacklevel=2,
             )
         first_step = False
-        for watch, base in [(watch, watch.next_base()) for watch in due]:
+        moves = [(watch, watch.layer.next_base(X)) for watch, X in _too_near(due).items()]
+        for watch, base in moves:
             if base is not None:
                 watch.layer.move_to(base)
                 watch.measured = None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._algorithms.bounds import measured
 from .._autograd.exponential import exp
 from .._autograd.layouts import unfold
 from .._autograd.product import product
@@ -73,14 +74,16 @@ def _kind(M: Tensor, shape: Sequence[int]) -> Hashable:
     return shape, M.dtype, M.device, M.requires_grad
 
 
-def _in_batches(function: Callable[[Tensor], Tensor], batches: list[Tensor]) -> list[Tensor]:
-    """A function that keeps shapes, on each batch, with one call for each kind of matrix."""
+def _exponentials(batches: list[Tensor], backend: str) -> list[Tensor]:
+    """Of skew matrices and of slabs, with one call for each kind and one wait for them all."""
+    groups = _places([_kind(M, M.shape[-2:]) for M in batches])
+    flat = [[batches[place].flatten(0, -3) for place in places] for places in groups]
+    joined = [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in flat]
     results = list(batches)
-    for places in _places([_kind(M, M.shape[-2:]) for M in batches]):
-        flat = [batches[place].flatten(0, -3) for place in places]
-        whole = function(flat[0] if len(flat) == 1 else torch.cat(flat))
-        parts = [whole] if len(flat) == 1 else whole.split([len(M) for M in flat])
-        for place, part in zip(places, parts, strict=True):
+    for places, parts, M, name in zip(groups, flat, joined, measured(backend, joined), strict=True):
+        whole = exp(M, False, name) if M.shape[-2] == M.shape[-1] else thin(M, name)
+        answers = [whole] if len(parts) == 1 else whole.split([len(part) for part in parts])
+        for place, part in zip(places, answers, strict=True):
             results[place] = part.view(batches[place].shape)
     return results
 
@@ -105,14 +108,13 @@ def answer_all(requests: Sequence[Request], on_backward: Callable[[], None]) -> 
     """Each autograd node here serves a whole group of requests, so that a layer adds none."""
     backend = setting.name
     groups = _places([(_kind(M, M.shape), layout, B is None) for M, layout, B in requests])
-    groups.sort(key=lambda group: requests[group[0]].layout == SLAB)
     stacks = [torch.stack([requests[place].stored for place in group]) for group in groups]
-    layouts = [layout for group in groups if (layout := requests[group[0]].layout) != SLAB]
-    squares = [
-        unfold(M, layout, False, backend) for M, layout in zip(stacks, layouts, strict=False)
+    layouts = [requests[group[0]].layout for group in groups]
+    generators = [
+        M if layout == SLAB else unfold(M, layout, False, backend)
+        for M, layout in zip(stacks, layouts, strict=True)
     ]
-    results = _in_batches(lambda A: exp(A, False, backend), squares)
-    results += _in_batches(lambda X: thin(X, backend), stacks[len(squares) :])
+    results = _exponentials(generators, backend)
     answers: dict[int, Tensor] = {}
     for group, stack, Q in zip(groups, stacks, results, strict=True):
         bases = [base for place in group if (base := requests[place].base) is not None]

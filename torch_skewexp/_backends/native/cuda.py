@@ -3,100 +3,177 @@
 import ctypes
 import threading
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._math.blocks import gradient_factors
+from ..._math.factors import empty_shape, no_factors
+from ..._math.layouts import FULL, LOWER, dense_shape
 from ..._math.matrices import require_skew
-from ..base import Backend
+from ..._torch.waits import capturing
+from ..base import Backend, memo_parts
 from ..matmul import Matmul
 from ..self_check import self_check
 from . import library
-from .base import Native, Task, native_state_shape
-from .stand_in import StandIn
+from .base import Native, Task, field_of, native_state_shape
 
 
-class Kernels(Native):
-    """Launches on PyTorch's current stream. Only a check of skewness waits for the device."""
+def _launch(
+    c: ctypes.CDLL, function: Any, like: Tensor, shape: Any, method: int, *args: Any
+) -> None:
+    """On PyTorch's current stream of the tensor's device."""
+    batch, n = torch.Size(shape[:-2]).numel(), shape[-1]
+    plan = library.Plan(batch, n, like.dtype.to_real().itemsize, method, library.SWEEPS)
+    plan.is_complex = like.is_complex()
+    with torch.cuda.device_of(like):
+        if like.is_cuda:  # the emulated kernels take CPU tensors
+            plan.stream = torch.cuda.current_stream().cuda_stream
+        status = function(ctypes.byref(plan), *args)
+    if status != library.OK:
+        c.skewexp_error_text.restype = ctypes.c_char_p
+        raise RuntimeError(f"a CUDA kernel did not launch: {c.skewexp_error_text(status).decode()}")
+
+
+def fits(like: Tensor, n: int | None = None) -> bool:
+    return (n or like.shape[-1]) <= library.CUDA_MAX_N // (1 + like.is_complex())
+
+
+def _has_schur_kernel(like: Tensor) -> bool:
+    return not like.is_complex() and like.shape[-1] <= library.CUDA_SCHUR_MAX_N
+
+
+class SchurKernels(Native):
+    """For what needs angles. They raise no alarm, so the check is PyTorch's work."""
 
     def __init__(self, c: ctypes.CDLL) -> None:
         super().__init__(c)
-        self.error_text = c.skewexp_error_text
-        self.error_text.restype = ctypes.c_char_p
-
-    def exponentiate(
-        self, task: Task, A: Tensor, Q: int | None, state: int | None, check: bool
-    ) -> None:
-        if check and not capturing(A):
-            require_skew(A)
-        super().exponentiate(task, A, Q, state, False)
-
-    def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
-        return super().invert(factors, X, bits)[0], True  # these kernels raise no alarm
-
-    def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
-        method = library.CLOSED if task is Task.CLOSED else library.SMALL
-        batch, n = like.shape[:-2].numel(), like.shape[-1]
-        plan = library.Plan(batch, n, like.itemsize, method, library.SWEEPS)
-        with torch.cuda.device_of(like):
-            if like.is_cuda:  # the emulated kernels take CPU tensors
-                plan.stream = torch.cuda.current_stream().cuda_stream
-            status: int = function(ctypes.byref(plan), *args)
-        if status != library.OK:
-            raise RuntimeError(f"a CUDA kernel did not launch: {self.error_text(status).decode()}")
-        return status
-
-
-def capturing(like: Tensor) -> bool:
-    """Whether a CUDA graph is being captured, during which nothing may wait for the device."""
-    return like.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
-class Cuda(Backend):
-    """The kernels on each device where they pass the self-check, and products elsewhere."""
-
-    name = "native"
-
-    def __init__(self, c: ctypes.CDLL) -> None:
-        self.kernels, self.fallback = Kernels(c), StandIn(Matmul())
-        self.faults: dict[torch.device, str | None] = {}
-        self.lock = threading.Lock()
-
-    def on(self, like: Tensor) -> Backend:
-        device = like.device
-        if device not in self.faults:
-            if capturing(like):
-                raise RuntimeError(
-                    "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
-                    "capture: run one step before capturing"
-                )
-            with self.lock:
-                if device not in self.faults:
-                    self.faults[device] = fault = self_check(self.kernels, device)
-                    if fault:
-                        message = (
-                            f"torch_skewexp's CUDA kernels failed their self-check on {device}"
-                        )
-                        warnings.warn(f"{message} ({fault}); using matrix products", stacklevel=2)
-        return self.fallback if self.faults[device] else self.kernels
-
-    state_shape = staticmethod(native_state_shape)
+        self.c = c
 
     def factor(self, A: Tensor, check: bool) -> Tensor:
-        return self.on(A).factor(A, check)
+        if check and not capturing(A):
+            require_skew(A)
+        return super().factor(A, False)
 
-    def compose(self, factors: Tensor) -> Tensor:
-        return self.on(factors).compose(factors)
+    def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
+        _launch(self.c, function, like, like.shape, library.SMALL, *args)
+        return library.OK
 
-    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
-        return self.on(X).apply(factors, X, bits)
 
-    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        return self.on(A).exp(A, check)
+class Fallback(Matmul):
+    """Products in the place of the kernels, whose state has one shape for both.
 
-    def exp_alone(self, A: Tensor, check: bool) -> Tensor:
-        return self.on(A).exp_alone(A, check)
+    That shape is the CPU's where there is a Schur kernel, though the state holds nothing. Compiled
+    graphs in PyTorch's cache on disk expect it.
+    """
+
+    def state_shape(self, A: Tensor) -> tuple[int, ...]:
+        return native_state_shape(A) if _has_schur_kernel(A) else empty_shape(A)
+
+
+FALLBACK = Fallback()
+
+
+class Kernels(Fallback):
+    """One launch for an exponential or a derivative, at any norm. Only the check waits."""
+
+    name = "native"
+    waits_for_norm = False
+
+    def __init__(self, c: ctypes.CDLL) -> None:
+        self.c, self.schur = c, SchurKernels(c)
+
+    def fuse(self, stored: Tensor, layout: int, Y: Tensor, **given: Any) -> Tensor:
+        """Fills Y. `given` has the other fields of skewexp_fused_call, tensors for pointers."""
+        fields = {k: v.data_ptr() if isinstance(v, Tensor) else v for k, v in given.items()}
+        call = library.Fused(stored=stored.data_ptr(), layout=layout, Y=Y.data_ptr(), **fields)
+        shape, plain = dense_shape(stored, layout), layout == FULL and "base" not in given
+        method = library.CLOSED if plain and field_of(Y).is_closed(shape[-1]) else library.SMALL
+        _launch(self.c, self.c.skewexp_fused, Y, shape, method, ctypes.byref(call))
+        return Y
+
+    def exp_keeping(self, A: Tensor, check: bool, keep: bool) -> tuple[Tensor, Tensor]:
+        may_wait = check and self.max_norm is None and not capturing(A)
+        flag = A.new_zeros((), dtype=torch.int32) if may_wait else None
+        Q = self.fuse(A, FULL, torch.empty_like(A), check=check, flag=flag)
+        if flag is not None and flag.item():
+            require_skew(A)
+        return Q, no_factors(A)
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
-        return self.on(A).derivative(A, state, X, adjoint)
+        return self.fuse(A, FULL, torch.empty_like(X), X=X, adjoint=adjoint)
+
+    def exp_stored(self, stored: Tensor, layout: int) -> Tensor:
+        return self.fuse(stored, layout, stored.new_empty(dense_shape(stored, layout)))
+
+    def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
+        memo = X.new_empty(2 * X.numel()) if keep else None
+        return self.fuse(X, LOWER, torch.empty_like(X), base=base, memo=memo), memo
+
+    def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
+        A, base, _ = memo_parts(memo, G.shape)
+        Y = torch.empty_like(G)
+        return self.fuse(A, FULL, Y, base=base, X=G, adjoint=True, gradient_layout=LOWER)
+
+    def rotate_adjoint(
+        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, back: bool, in_x: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        Q = (
+            self.exp_stored(packed, layout)
+            if in_x
+            else packed.new_empty(dense_shape(packed, layout))
+        )
+        dQ, Y = (
+            self.multiply(*gradient_factors(x, G, Q, back)).contiguous(),
+            torch.empty_like(packed),
+        )
+        self.fuse(packed, layout, Y, X=dQ, adjoint=True, gradient_layout=layout)
+        return self.turn(G, Q, not back) if in_x else None, Y
+
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        return (self.schur if _has_schur_kernel(A) else FALLBACK).factor(A, check)
+
+    def compose(self, factors: Tensor) -> Tensor:
+        return (self.schur if _has_schur_kernel(factors) else FALLBACK).compose(factors)
+
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return (self.schur if _has_schur_kernel(X) else FALLBACK).apply(factors, X, bits)
+
+
+class Devices:
+    """The kernels on each device where they pass the self-check, and products elsewhere."""
+
+    def __init__(self, load: Callable[[], ctypes.CDLL | None]) -> None:
+        self.load, self.lock = load, threading.Lock()
+        self.chosen: dict[torch.device, Backend] = {}
+        self.missing = False
+
+    def on(self, like: Tensor) -> Backend:
+        if like.device not in self.chosen:
+            with self.lock:
+                if like.device not in self.chosen:
+                    self.chosen[like.device], complaint = self.examine(like)
+                    if complaint:
+                        warnings.warn(
+                            f"{complaint} It uses matrix products, which are slower.", stacklevel=2
+                        )
+        return self.chosen[like.device]
+
+    def examine(self, like: Tensor) -> tuple[Backend, str | None]:
+        c = self.load()
+        if c is None:
+            told, self.missing = self.missing, True
+            return FALLBACK, None if told else library.missing("cuda", "nvcc")
+        if capturing(like):
+            raise RuntimeError(
+                "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
+                "capture: run one step before capturing"
+            )
+        if fault := self_check(kernels := Kernels(c), like.device):
+            return (
+                FALLBACK,
+                f"torch_skewexp's kernels failed their self-check on {like.device}: {fault}.",
+            )
+        return kernels, None

@@ -9,7 +9,7 @@ from typing import Any
 
 OK, ALARM, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
-MAX_N, CUDA_MAX_N = 65536, 32
+MAX_N, CUDA_MAX_N, CUDA_SCHUR_MAX_N = 65536, 64, 32
 SWEEPS = 30  # two or three are usual
 
 failures: dict[str, str] = {}
@@ -34,11 +34,19 @@ class Rows(ctypes.Structure):
     _fields_ = (("blocks", c_int64), ("rows", c_int64), ("layout", c_int32), ("back", c_int32))
 
 
+class Fused(ctypes.Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("stored", "base", "X", "Y", "memo", "flag")),
+        *((name, c_int32) for name in ("layout", "gradient_layout", "adjoint", "check")),
+    )
+
+
 Operands = c_int64 * 12
 
 _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_exp": [c_void_p] * 4 + [c_int32],
     "skewexp_map": [c_void_p] * 5 + [c_int32],
+    "skewexp_fused": [c_void_p] * 2,
     "skewexp_log": [c_void_p] * 4,
     "skewexp_log_adjoint": [c_void_p] * 5,
     "skewexp_walk": [c_void_p] * 5 + [c_int64],
@@ -75,8 +83,12 @@ def load(device: str) -> ctypes.CDLL | None:
         return None
 
 
+def missing(device: str, compiler: str) -> str:
+    return (
+        f"torch_skewexp has no native library for {device} ({failures.get(device)}). Install it "
+        f"again with {compiler} present, to make it many times faster."
+    )
+
+
 CPU = load("cpu")
-MISSING = (
-    f"torch_skewexp has no native library ({failures.get('cpu')}). Install it again with GCC or "
-    "Clang present, and import it from outside its source folder, to make it many times faster."
-)
+MISSING = missing("cpu", "GCC or Clang")

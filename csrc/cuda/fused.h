@@ -1,0 +1,157 @@
+// The kernels of skewexp_fused: an exponential or a derivative in one launch.
+#pragma once
+
+#include "core/closed_complex.h"
+#include "core/layout.h"
+#include "cuda/polynomial.h"
+#include "cuda/tiles.h"
+
+namespace SKEWEXP_TARGET {
+
+template <class N> struct FusedCall : skewexp_fused_call {
+  Index batch;
+  int n;
+
+  SKEWEXP_INLINE const N* item(const void* items, Index index, Index count) const {
+    return static_cast<const N*>(items) + index * count;
+  }
+  SKEWEXP_INLINE N* item(void* items, Index index, Index count) const {
+    return static_cast<N*>(items) + index * count;
+  }
+
+  // Zero, or NaN to add to the result. With `reports`, this thread raises the alarm.
+  SKEWEXP_INLINE Real<N> poison(const Survey<Real<N>>& survey, bool reports) const {
+    const bool refused = check && survey.far_from_skew();
+    Alarm{flag}.raise_if(refused && reports);
+    return refused && !flag ? Real<N>(NAN) : survey.poison;
+  }
+};
+
+// One thread a matrix, in registers. Shared memory lets neighbouring threads move neighbouring
+// numbers, and its odd stride spreads the matrices over the banks.
+template <int n, class N> struct ClosedKernel {
+  static constexpr int threads = 128, items = threads, area = n * n, stride = area | 1;
+  static constexpr int shared_bytes = threads * stride * sizeof(N);
+  FusedCall<N> in;
+
+  template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
+    N *const memory = static_cast<N*>(shared), *const own = memory + thread.rank() * stride;
+    for (Index first = Index(thread.block()) * threads; first < in.batch;
+         first += Index(thread.blocks()) * threads) {
+      const int count = int(lesser<Index>(threads, in.batch - first)) * area;
+      const auto each_number = [&](auto f) {
+        thread.sync();
+        SKEWEXP_UNROLL
+        for (int k = 0; k < area; ++k) {
+          const int e = k * threads + thread.rank();
+          f(e, memory[e / area * stride + e % area]);
+        }
+        thread.sync();
+      };
+      const auto fetch = [&](const void* from) {
+        each_number(
+            [&](int e, N& slot) { slot = e < count ? in.item(from, first, area)[e] : N{}; });
+      };
+      fetch(in.stored);
+      const ClosedForm<n, N> form(own);
+      const Real<N> poison = in.poison(form.survey, true);
+      N Y[area];
+      if (in.X) {
+        fetch(in.X);
+        form.map(in.adjoint, own, Y);
+      } else {
+        form.exp(Y);
+      }
+      SKEWEXP_UNROLL
+      for (int e = 0; e < area; ++e) own[e] = Y[e] + poison;
+      each_number([&](int e, N& slot) {
+        if (e < count) in.item(in.Y, first, area)[e] = slot;
+      });
+    }
+  }
+};
+
+// One block a matrix, by the polynomial.
+template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N, side> {
+  using T = Real<N>;
+  static constexpr int items = 1;
+  FusedCall<N> in;
+
+  template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
+    const Tiles<N, side, Thread> tiles(thread, in.n, shared);
+    for (Index index = thread.block(); index < in.batch; index += thread.blocks()) {
+      run(tiles, index, thread.rank() == 0);
+    }
+  }
+
+  template <class Team> SKEWEXP_INLINE void run(const Team& tiles, Index index, bool leads) const {
+    using Tile = typename Team::Tile;
+    const int n = in.n;
+    const Layout dense{SKEWEXP_FULL, n};
+    const auto fetch = [&](const void* items, Layout layout) {
+      const N* const from = in.item(items, index, layout.count());
+      tiles.fetch([&](int i, int j) {
+        const int place = place_of(layout, i, j);
+        return place < 0 ? N{} : T(layout.multiple()) * from[place];
+      });
+    };
+    const auto read = [&](const void* items) {
+      fetch(items, dense);
+      return tiles.map([&](int i, int j) { return tiles(i, j); });
+    };
+    const auto skew_part = [&](int i, int j) { return Survey<T>{}.meet(tiles(i, j), tiles(j, i)); };
+    const auto write = [&](N* to, auto entry) {
+      tiles.each_entry([&](int i, int j) { to[i * n + j] = entry(i, j); });
+    };
+
+    typename Polynomial<N, Team, derivative>::Jet A{};
+    if constexpr (derivative) {
+      A.slope = read(in.X);
+      if (!in.adjoint) A.slope = tiles.map(skew_part);
+      if (in.base) {
+        const Tile G = A.slope, base = read(in.base);
+        A.slope = {};
+        tiles.template add_product_to<true>(A.slope, base, G);
+      }
+    }
+    fetch(in.stored, {in.layout, n});
+    Survey<T> survey;
+    A.value = tiles.map([&](int i, int j) { return survey.meet(tiles(i, j), tiles(j, i)); });
+    if (!derivative && in.memo) write(in.item(in.memo, index, n * n), skew_part);
+    survey = tiles.reduce(survey, [](Survey<T>& all, const Survey<T>& other) { all.merge(other); });
+    const T poison = in.poison(survey, leads), sign = in.adjoint ? -1 : 1;  // Dexp(A)* = Dexp(-A)
+    A.value =
+        tiles.map([&](int, int, N entry) { return poison == 0 ? sign * entry : N{}; }, A.value);
+    const auto E =
+        Polynomial<N, Team, derivative>{tiles}.exp_less_one(A, poison == 0 ? survey.size : 0);
+
+    if (derivative) {
+      tiles.share(E.slope);
+    } else if (in.base) {
+      const Tile base = read(in.base);
+      if (in.memo) write(in.item(in.memo, in.batch + index, n * n), tiles);
+      Tile weight = base;
+      tiles.add_product_to(weight, base, E.value);
+      tiles.share(weight);
+    } else {
+      tiles.share(tiles.map([](int i, int j, N entry) { return entry + T(i == j); }, E.value));
+    }
+    const Layout out{in.gradient_layout, n};
+    N* const Y = in.item(in.Y, index, out.count());
+    tiles.each_entry([&](int i, int j) {
+      const int place = place_of(out, i, j);
+      const N entry = derivative && in.adjoint ? T(out.multiple()) * skew_part(i, j) : tiles(i, j);
+      if (place >= 0) Y[place] = entry + poison;
+      else if (!out.packed()) Y[i * n + j] = N{};
+    });
+  }
+
+  // Where a layout keeps entry (i, j), or -1.
+  static SKEWEXP_INLINE int place_of(Layout layout, int i, int j) {
+    const int column = j - int(layout.first_column(i));
+    const bool kept = column >= 0 && column < int(layout.length(i, is_complex<N>));
+    return kept ? int(layout.start(i)) + column : -1;
+  }
+};
+
+}  // namespace SKEWEXP_TARGET
