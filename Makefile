@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+TOOLS := build/tools
 BIN := $(abspath $(VENV))/bin
 SOURCES := pyproject.toml $(shell find csrc torch_skewexp -type f -not -name '*.pyc')
 CXX_FILES := $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
@@ -9,12 +10,12 @@ CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint sanitize benchmark report
+.PHONY: demo test lint sanitize clang arm cross wheel docs benchmark report
 
 demo: $(VENV)/installed $(VENV)/extra-demo
 	$(BIN)/python examples/digits.py
 
-# `pytest`, not `python -m pytest`, which would import the checkout in place of what is installed.
+# `pytest`, not `python -m pytest`, which would test the checkout in place of what is installed.
 test: $(VENV)/installed $(VENV)/extra-test
 	$(CONFIGURE) -B build/emulated -DCMAKE_BUILD_TYPE=Release
 	$(CMAKE) --build build/emulated --target skewexp_emulated
@@ -36,11 +37,51 @@ sanitize:
 	$(CMAKE) --build build/thread -j $(JOBS) --target exercise_cuda
 	build/thread/exercise_cuda
 
+# $(call exercise,name,options of CMake,emulator,suffix) builds the CPU library, and tests it.
+define exercise
+$(CONFIGURE) -B build/$(1) -DCMAKE_BUILD_TYPE=Release $(2)
+$(CMAKE) --build build/$(1) -j $(JOBS) --target skewexp_cpu exercise_cpu
+$(3) build/$(1)/exercise_cpu$(4)
+endef
+
+clang:
+	$(call exercise,clang,-DCMAKE_CXX_COMPILER=clang++ -DSKEWEXP_PORTABLE=ON)
+
+# Debian: g++-aarch64-linux-gnu and qemu-user.
+arm:
+	$(call exercise,arm,-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++,\
+		qemu-aarch64 -L /usr/aarch64-linux-gnu)
+
+# Windows is built and run, and macOS linked. Debian: g++-mingw-w64-x86-64-posix and wine.
+cross: $(TOOLS)/installed
+	$(call exercise,windows,-DCMAKE_SYSTEM_NAME=Windows \
+		-DCMAKE_CXX_COMPILER=x86_64-w64-mingw32-g++-posix,WINEDEBUG=-all wine,.exe)
+	$(TOOLS)/bin/pip install --quiet ziglang
+	$(TOOLS)/bin/python -m ziglang c++ -target aarch64-macos -std=c++17 -O2 -Wall -Wextra -Werror \
+		-shared -fvisibility=hidden -I csrc -DSKEWEXP_TARGET=baseline -DSKEWEXP_BEST=0 \
+		csrc/cpu/*.cpp -o build/libskewexp_macos.so
+
+# An sdist, and from it a manylinux wheel for every x86 processor and every GPU, in dist/.
+wheel: $(TOOLS)/installed
+	rm -rf build/dist dist
+	TORCH_CUDA_ARCH_LIST=$${TORCH_CUDA_ARCH_LIST:-All} $(TOOLS)/bin/python -m build --outdir build/dist \
+		-C cmake.define.SKEWEXP_PORTABLE=ON -C cmake.define.SKEWEXP_WERROR=ON
+	PATH="$(abspath $(TOOLS))/bin:$$PATH" auditwheel repair --wheel-dir dist build/dist/*.whl
+	cp build/dist/*.tar.gz dist
+
+docs: $(VENV)/extra-docs
+	PATH="$(BIN):$$PATH" mkdocs build
+
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/expm.py $(ARGS)
 
 report: $(VENV)/installed
 	$(BIN)/python benchmarks/report.py $(ARGS)
+
+$(TOOLS)/installed:
+	$(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/pip install --quiet build auditwheel patchelf
+	touch $@
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

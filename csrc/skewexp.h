@@ -24,7 +24,13 @@
 extern "C" {
 #endif
 
+#ifdef _WIN32
+#define SKEWEXP_API __declspec(dllexport)
+#else
 #define SKEWEXP_API __attribute__((visibility("default")))
+#endif
+#define SKEWEXP_QUOTE(macro) SKEWEXP_QUOTE_TEXT(macro)
+#define SKEWEXP_QUOTE_TEXT(text) #text
 
 enum { SKEWEXP_MAX_N = 65536, SKEWEXP_CUDA_MAX_N = 64, SKEWEXP_CUDA_SCHUR_MAX_N = 32 };
 
@@ -168,6 +174,9 @@ typedef struct {
   int32_t layout, gradient_layout, adjoint, check;
 } skewexp_fused_call;
 SKEWEXP_API int32_t skewexp_fused(const skewexp_plan* plan, const skewexp_fused_call* call);
+
+/* The SHA-256 digest of the sources that the library was built from. */
+SKEWEXP_API const char* skewexp_digest(void);
 
 /* CPU: the best instruction set that both this build and this processor have. */
 SKEWEXP_API int32_t skewexp_instruction_set(void);

@@ -108,5 +108,7 @@ def seed():
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "mps" in item.name and not ("float32" in item.name or "complex64" in item.name):
+        if "mps" in item.name.partition("[")[2] and not (
+            "float32" in item.name or "complex64" in item.name
+        ):
             item.add_marker(pytest.mark.skip(reason="Apple's GPUs have no float64"))

@@ -1,6 +1,7 @@
 """Runs every Python snippet of the README and the manual, and the examples that are quick."""
 
 import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -29,7 +30,19 @@ def test_snippets(page, tmp_path, monkeypatch):
 def test_docstring_examples(name):
     names, runner = {"se": se, "torch": torch, "nn": torch.nn}, doctest.DocTestRunner()
     text = getattr(se, name).__doc__
-    assert runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0)).failed == 0
+    result = runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    assert result.attempted > 0 and result.failed == 0
+
+
+@pytest.mark.parametrize("name", se.__all__)
+def test_the_reference_is_complete(name):
+    function = getattr(se, name)
+    signature, text = inspect.signature(function), inspect.getdoc(function)
+    assert re.findall(r"^    (\w+): ", text.split("Args:")[1].split("\n\n")[0], re.M) == list(
+        signature.parameters
+    )
+    assert "Raises:" in text and ("Returns:" in text or signature.return_annotation is None)
+    assert f"::: torch_skewexp.{name}\n" in (ROOT / "docs" / "reference.md").read_text()
 
 
 def test_links_and_named_tests_exist():

@@ -20,7 +20,22 @@ from ._torch import private
 
 
 def skew(X: Tensor) -> Tensor:
-    """The skew part (X - X^H) / 2 of X, of shape (..., n, n)."""
+    """The skew part (X - X^H) / 2.
+
+    Args:
+        X: of shape `(..., n, n)`, real or complex.
+
+    Returns:
+        Skew matrices, of the same shape.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor.
+        ValueError: if X is not square.
+
+    Examples:
+        >>> se.skew(torch.tensor([[1.0, 0.0], [4.0, 1.0]])).tolist()
+        [[0.0, -2.0], [2.0, 0.0]]
+    """
     return matrices.skew(square(X, "X")).to(X.dtype)
 
 
@@ -58,7 +73,11 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
     Returns:
         The exponentials, of shape `(..., n, n)`.
 
-    Example:
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or a complex `t`.
+        ValueError: if A is not square or fails the check, or the shapes do not broadcast.
+
+    Examples:
         >>> A = se.skew(torch.randn(5, 5))
         >>> se.expm(A, t=torch.linspace(0, 1, 100)).shape
         torch.Size([100, 5, 5])
@@ -86,9 +105,24 @@ def _factored(A: Tensor, X: Tensor, name: str, always: bool) -> list[Tensor]:
 
 
 def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
-    """The derivative of the exponential at A in the direction skew(X), all of shape (..., n, n).
+    """The derivative of the exponential at A, in the direction skew(X).
 
-    If `trivialized`, the result is multiplied by exp(-A) on the left, which makes it skew.
+    Args:
+        A: skew, of shape `(..., n, n)`.
+        X: the direction, of shape `(..., n, n)`. The batch shapes broadcast.
+        trivialized: whether to multiply the result by exp(-A) on the left, which makes it skew.
+
+    Returns:
+        The derivatives, of shape `(..., n, n)`.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or two dtypes.
+        ValueError: if A is far from skew, or the shapes or devices do not go together.
+
+    Examples:
+        >>> A = se.skew(torch.randn(4, 4))
+        >>> torch.allclose(se.dexp(A, A), A @ se.expm(A), atol=1e-5)
+        True
     """
     backend = setting.name
     products = by_products(backend, square(A, "A"))
@@ -101,14 +135,49 @@ def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
 
 
 def dexp_adjoint(A: Tensor, G: Tensor) -> Tensor:
-    """The adjoint of `dexp` at A on any G, all (..., n, n): the backward pass of `expm`."""
+    """The adjoint of `dexp` at A: the backward pass of `expm`.
+
+    Args:
+        A: skew, of shape `(..., n, n)`.
+        G: any cotangent, of shape `(..., n, n)`. The batch shapes broadcast.
+
+    Returns:
+        Skew gradients, of shape `(..., n, n)`.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or two dtypes.
+        ValueError: if A is far from skew, or the shapes or devices do not go together.
+
+    Examples:
+        >>> A, G = se.skew(torch.randn(4, 4)).requires_grad_(), torch.randn(4, 4)
+        >>> se.expm(A).backward(G)
+        >>> torch.allclose(se.dexp_adjoint(A, G), A.grad, atol=1e-5)
+        True
+    """
     return derivative(*_factored(A, G, "G", always=False), True, setting.name).to(A.dtype)
 
 
 def dexp_inv(A: Tensor, D: Tensor, *, trivialized: bool = False) -> Tensor:
-    """The skew X with dexp(A, X, trivialized=trivialized) nearest to D, all of shape (..., n, n).
+    """The inverse of `dexp` at A.
 
     On the conjugate locus, to rounding, it warns and returns the solution of least norm.
+
+    Args:
+        A: skew, of shape `(..., n, n)`.
+        D: a change of the exponential, of shape `(..., n, n)`. The batch shapes broadcast.
+        trivialized: as in `dexp`.
+
+    Returns:
+        The skew X, of shape `(..., n, n)`, whose `dexp` is nearest to D.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or two dtypes.
+        ValueError: if A is far from skew, or the shapes or devices do not go together.
+
+    Examples:
+        >>> A, X = se.skew(torch.rand(2, 4, 4))
+        >>> torch.allclose(se.dexp_inv(A, se.dexp(A, X)), X, atol=1e-5)
+        True
     """
     ready, factors, D = _factored(A, D, "D", always=True)
     if not trivialized:
@@ -117,9 +186,23 @@ def dexp_inv(A: Tensor, D: Tensor, *, trivialized: bool = False) -> Tensor:
 
 
 def conjugate_distance(A: Tensor) -> Tensor:
-    """The distance in the 2-norm from A (..., n, n) to where `dexp` is singular, of shape (...).
+    """The distance in the 2-norm from A to where `dexp` is singular.
 
-    It is infinite for real n <= 2. It has a first derivative, and no second.
+    It has a first derivative, and no second.
+
+    Args:
+        A: skew, of shape `(..., n, n)`.
+
+    Returns:
+        Real distances, of shape `(...)`. They are infinite for real n <= 2.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor.
+        ValueError: if A is not square, or is far from skew.
+
+    Examples:
+        >>> se.conjugate_distance(torch.zeros(4, 4))
+        tensor(3.1416)
     """
     ready = square(A, "A")
     found = angles(ready, factor(ready, setting.name, check=True))

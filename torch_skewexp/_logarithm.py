@@ -12,11 +12,25 @@ from ._math.factors import no_factors
 
 
 def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
-    """A skew logarithm of the rotation or unitary matrix nearest to Q, of shape (..., n, n).
+    """A skew logarithm of the rotation or unitary matrix nearest to Q.
 
-    It is the principal one, with angles up to pi, or the one within pi of the skew matrix `near`.
-    If there is none so close, it warns and returns the closest that it finds. `near` gets no
-    gradient.
+    Args:
+        Q: of shape `(..., n, n)`, orthogonal or unitary but for some drift.
+        near: skew, of shape `(..., n, n)`, and gets no gradient. The result is then the logarithm
+            within pi of it, or with a warning the closest one found. Without it, the result is
+            the principal logarithm, with angles up to pi.
+
+    Returns:
+        The logarithms, of shape `(..., n, n)`.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or two dtypes.
+        ValueError: if Q is a reflection or far from orthogonal, or `near` is far from skew.
+
+    Examples:
+        >>> A = torch.tensor([[0.0, -4.0], [4.0, 0.0]])
+        >>> se.logm(se.expm(A))[1, 0], se.logm(se.expm(A), near=0.9 * A)[1, 0]
+        (tensor(-2.2832), tensor(4.))
     """
     ready = square(Q, "Q")
     if near is None:
@@ -27,15 +41,30 @@ def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
 
 
 def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float = NOISE) -> Tensor:
-    """A continuous path of logarithms of Q (..., n, n), as in `logm`, along the batch axis `dim`.
+    """A continuous path of logarithms: each is the one near the one before it.
 
-    Each is the logarithm near the one before it. The first is near `start`, which broadcasts to
-    the shape of Q without that axis, or is the principal one. A negative `dim` counts from the end
-    of Q's whole shape, so the last batch axis is -3.
+    A sample that is not finite gives NaN, and the path carries on after it.
 
-    A sample that is not finite gives NaN, and the path carries on after it. Angles that are closer
-    than `noise`, as at a full turn, may be noise, and do not throw the path off. The exponential of
-    such a logarithm may miss its sample by `noise`.
+    Args:
+        Q: samples, of shape `(..., n, n)`, as in `logm`.
+        dim: the batch axis along which the path runs. A negative one counts from the end of Q's
+            whole shape, so the last batch axis is -3.
+        start: the first logarithm is near it, or else is the principal one. It broadcasts to the
+            shape of Q without the axis `dim`, and gets no gradient.
+        noise: the error of a sample, in radians. Angles that are closer than that, as at a full
+            turn, do not throw the path off. Such a logarithm may miss its sample by `noise`.
+
+    Returns:
+        The logarithms, of the shape of Q.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, or two dtypes.
+        ValueError: as in `logm`; if `dim` is no batch axis; or for a `noise` outside 0 to 1.
+
+    Examples:
+        >>> Q = se.expm(torch.tensor([[0.0, -1.0], [1.0, 0.0]]), t=torch.arange(0.0, 10, 2))
+        >>> se.unwrap(Q)[:, 1, 0].round().tolist()
+        [0.0, 2.0, 4.0, 6.0, 8.0]
     """
     ready = square(Q, "Q")
     if not (0 <= dim < Q.dim() - 2 or -Q.dim() <= dim < -2):

@@ -63,7 +63,11 @@ def expm_multiply(
     Returns:
         The turned columns, of shape `(..., n, k)`.
 
-    Example:
+    Raises:
+        TypeError: for what is not a dense floating-point tensor, two dtypes, or a complex `t`.
+        ValueError: if A fails the check, or the shapes or devices do not go together.
+
+    Examples:
         >>> H = torch.randn(64, 64, dtype=torch.cfloat)
         >>> state = torch.eye(64, 1, dtype=torch.cfloat)
         >>> path = se.expm_multiply(-1j * (H + H.mH), state, t=torch.linspace(0, 1, 10))

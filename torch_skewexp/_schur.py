@@ -91,7 +91,25 @@ def _warn_of_lost_gradient() -> None:
 
 
 def schur(A: Tensor) -> Schur:
-    """The Schur form of the skew part of A (..., n, n). It is constant in A."""
+    """Factors the skew part of A once, to use it many times.
+
+    The result is constant in A, and there is a warning if A requires a gradient.
+
+    Args:
+        A: skew, of shape `(..., n, n)`, real or complex.
+
+    Returns:
+        An object with the angles and vectors of A, and its exponential and `dexp` family.
+
+    Raises:
+        TypeError: for what is not a dense floating-point tensor.
+        ValueError: if A is not square, or is far from skew.
+
+    Examples:
+        >>> factors = se.schur(se.skew(torch.randn(5, 5)))
+        >>> factors.angles.shape, factors.expm(torch.linspace(0, 1, 9)).shape
+        (torch.Size([2]), torch.Size([9, 5, 5]))
+    """
     factors = Schur(A)
     if private.carries_derivative(A):
         _warn_of_lost_gradient()

@@ -22,14 +22,19 @@
 #define SKEWEXP_UNROLL _Pragma("unroll")
 #define SKEWEXP_KEEP_LOOP _Pragma("unroll 1")
 #else
-#ifdef __OPTIMIZE__
+// Forced inlining and unrolling are most of the time to compile. The sanitizers' builds do without
+// them, and so do the spare builds for processors older than the one at hand.
+#if defined(__OPTIMIZE__) && !defined(SKEWEXP_SPARE)
 #define SKEWEXP_INLINE inline __attribute__((always_inline))
+#define SKEWEXP_FLATTEN __attribute__((flatten, noinline))
+#define SKEWEXP_UNROLL _Pragma("GCC unroll 32")
 #else
-#define SKEWEXP_INLINE inline  // forcing it would only make the sanitizers slow to build
+#define SKEWEXP_INLINE inline
+#define SKEWEXP_FLATTEN
+#define SKEWEXP_UNROLL
 #endif
 #define SKEWEXP_FUNCTION
 #define SKEWEXP_SHARED
-#define SKEWEXP_UNROLL _Pragma("GCC unroll 32")
 #define SKEWEXP_KEEP_LOOP
 #endif
 

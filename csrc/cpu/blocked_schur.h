@@ -1,6 +1,7 @@
 // The blocked Schur factorization of one large matrix.
 #pragma once
 
+#include "cpu/double_double.h"
 #include "cpu/rotations.h"
 #include "cpu/tridiagonal.h"
 
@@ -8,9 +9,13 @@ namespace SKEWEXP_TARGET {
 
 // Each entry of the bidiagonal matrix is rounded in O(n) sweeps, and with clustered angles those
 // errors line up: at n = 1000 they came to five times the contract. The iteration is only O(n^2),
-// so it runs in a wider type. Where double has none in hardware, the caller keeps n small.
-template <class T>
-using Wider = std::conditional_t<!single<T> && LDBL_MANT_DIG == 64, long double, double>;
+// so it runs in a wider type. x86's 80-bit numbers are the quickest, but Windows rounds them to 53
+// bits.
+#if LDBL_MANT_DIG == 64 && !defined(_WIN32)
+template <class T> using Wider = std::conditional_t<single<T>, double, long double>;
+#else
+template <class T> using Wider = std::conditional_t<single<T>, double, DoubleDouble>;
+#endif
 
 // Factors the skew matrix in work.matrix(0). W may be that matrix.
 template <class T, class S>

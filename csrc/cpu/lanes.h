@@ -96,4 +96,18 @@ struct LeanLanes : Lanes {
   }
 };
 
+// The same team for n <= 4, where a plain product is as quick once its loops are unrolled.
+struct TinyLanes : Lanes {
+  template <class N, class Left, class Right>
+  SKEWEXP_INLINE void product(N* C, Index ld, Left A, Right B, Shape shape, Part part) const {
+    for (Index i = 0; i < shape.rows; ++i) {
+      for (Index j = part == Part::upper ? i : 0; j < shape.columns; ++j) {
+        N sum = A(i, 0) * B(0, j);
+        for (Index k = 1; k < shape.depth; ++k) add_product(sum, A(i, k), B(k, j));
+        C[i * ld + j] = sum;
+      }
+    }
+  }
+};
+
 }  // namespace SKEWEXP_TARGET

@@ -1,15 +1,12 @@
-// The door of the CPU library: checks the plan, and picks the build for its instruction set.
+// The CPU library's entry points. They check the plan, and pick the build for its instruction set.
+#include "cpu/processor.h"
 #include "cpu/target.h"
 
+const char* skewexp_digest(void) { return SKEWEXP_QUOTE(SKEWEXP_DIGEST); }
+
 int32_t skewexp_instruction_set(void) {
-#ifdef SKEWEXP_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return SKEWEXP_BASELINE;
-  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                    __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-  return wide ? SKEWEXP_AVX512 : SKEWEXP_AVX2;
-#else
-  return SKEWEXP_BASELINE;
-#endif
+  static const int32_t best = best_of_processor();  // asking is slow in a virtual machine
+  return best < SKEWEXP_BEST ? best : SKEWEXP_BEST;
 }
 
 static bool serves_complex(const skewexp_plan& plan, Request::Job job) {
@@ -25,11 +22,15 @@ static int32_t run(const skewexp_plan& plan, const Request& request) {
     return SKEWEXP_BAD_PLAN;
   }
   if (plan.batch == 0 || plan.n == 0) return SKEWEXP_OK;
-#ifdef SKEWEXP_X86
-  if (plan.instruction_set == SKEWEXP_AVX512) return avx512::run(plan, request);
-  if (plan.instruction_set == SKEWEXP_AVX2) return avx2::run(plan, request);
+#if SKEWEXP_BEST >= 2
+  if (plan.instruction_set == SKEWEXP_AVX512)
+    return (plan.is_complex ? avx512::run_complex : avx512::run_real)(plan, request);
 #endif
-  return baseline::run(plan, request);
+#if SKEWEXP_BEST >= 1
+  if (plan.instruction_set == SKEWEXP_AVX2)
+    return (plan.is_complex ? avx2::run_complex : avx2::run_real)(plan, request);
+#endif
+  return (plan.is_complex ? baseline::run_complex : baseline::run_real)(plan, request);
 }
 
 int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,

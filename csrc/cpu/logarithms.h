@@ -54,6 +54,18 @@ template <class Desk> struct BySchur : Desk {
   }
 };
 
+// One copy of each serves every size, since they are slow to compile.
+template <class T>
+__attribute__((noinline)) void gather_squares(Group<Scalar<T>> group, const T* items, Size size,
+                                              Pack<T>* to) {
+  group.gather(items, size.n * size.n, size, size.n, to);
+}
+template <class T>
+__attribute__((noinline)) void scatter_squares(Group<Scalar<T>> group, const Pack<T>* from,
+                                               Size size, T* items) {
+  group.scatter(from, size, size.n, items, size.n * size.n);
+}
+
 template <class T, class Team> struct LaneDesk {
   using N = Pack<T>;
   Group<Scalar<T>> group;
@@ -63,11 +75,9 @@ template <class T, class Team> struct LaneDesk {
   int sweeps;
   Team team = {};
 
-  SKEWEXP_INLINE void read(const T* items, N* to) const {
-    group.gather(items, size.n * size.n, size, size.n, to);
-  }
+  SKEWEXP_INLINE void read(const T* items, N* to) const { gather_squares(group, items, size, to); }
   SKEWEXP_INLINE void write(const N* from, T* items) const {
-    group.scatter(from, size, size.n, items, size.n * size.n);
+    scatter_squares(group, from, size, items);
   }
   SKEWEXP_INLINE void write_number(Real<N> number, Scalar<T>* numbers) const {
     store(numbers + group.first, number, group.count);
@@ -78,7 +88,7 @@ template <class T, class Team> struct LaneDesk {
   }
 };
 
-template <int n, class T> struct ClosedDesk : LaneDesk<T, Lanes> {
+template <int n, class T> struct ClosedDesk : LaneDesk<T, TinyLanes> {
   using Form = ClosedForm<n, Pack<T>>;
 
   template <class Unused> SKEWEXP_INLINE auto log(const Unused&) const {
@@ -120,7 +130,7 @@ template <class T> struct WideDesk {
 };
 
 template <int n, class T> void run_closed_log(const Call<T>& call, Scalar<T>* drift) {
-  each_group(call, 1024, 0, [&](Group<Scalar<T>> group, Pack<T>*) __attribute__((flatten)) {
+  each_group(call, 1024, 0, [&](Group<Scalar<T>> group, Pack<T>*) SKEWEXP_FLATTEN {
     Pack<T> W[n * n], M[n * n], X[n * n], P[n * n], E[n * n];
     log_item(call, drift, ClosedDesk<n, T>{{group, {n, n}, {W, nullptr, nullptr, M, X}, P, E, 0}});
   });

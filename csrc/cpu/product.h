@@ -44,7 +44,11 @@ template <class T> class Product {
  private:
   // Takes one share of the strips of rows: consecutive ones, or in a triangle alternate ones.
   void region(Index share, Index shares, Index left, Index right) const {
+#ifdef __MINGW32__
+    Buffer<T> copies;  // MinGW may free a thread's variables before it runs their destructors
+#else
     static thread_local Buffer<T> copies;
+#endif
     T* const B_copy = copies.reserve(slab * span + strip * strip_ld);
     T* const A_copy = B_copy + slab * span;
     const Index rows =

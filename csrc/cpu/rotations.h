@@ -25,7 +25,8 @@ template <class T> class Rotations {
     sweeps.data()[sweep_count++] = {first, last, turn_count - first};
   }
 
-  template <class Wider> SKEWEXP_INLINE void turn(Index, Turn<Wider> right, Turn<Wider> left = {}) {
+  template <class Wider>
+  SKEWEXP_INLINE void turn(Index, Turn<Wider> right, Turn<Wider> left = {1, 0}) {
     turns.data()[turn_count++] = {{{T(right.c), T(right.s)}, {T(left.c), T(left.s)}}};
   }
 

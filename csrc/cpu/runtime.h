@@ -2,7 +2,9 @@
 #pragma once
 
 #include <stdlib.h>
+#ifdef __linux__
 #include <sys/mman.h>
+#endif
 
 #include "core/survey.h"
 #include "cpu/pack.h"

@@ -87,7 +87,7 @@ SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count
 }
 
 template <int n, class T> void run_closed(const Call<T>& call) {
-  each_group(call, 256, 0, [&](Group<Scalar<T>> group, Pack<T>*) __attribute__((flatten)) {
+  each_group(call, 256, 0, [&](Group<Scalar<T>> group, Pack<T>*) SKEWEXP_FLATTEN {
     constexpr Size size{n, n};
     Pack<T> M[n * n];
     group.gather(call.A, n * n, size, n, M);
@@ -123,16 +123,19 @@ template <class T> void run_small(const Call<T>& call) {
     run_item(team, call, call.plan.sweeps, group, size, padded_size(size), memory);
   };
   // At the commonest small sizes, the loops are short enough to gain from being unrolled.
-  const auto unrolled = [&](auto n, Item group, Pack<T>* memory)
-                            __attribute__((flatten, noinline)) { run(Lanes{}, n, group, memory); };
+  [[maybe_unused]] const auto unrolled = [&](auto n, Item group, Pack<T>* memory) SKEWEXP_FLATTEN {
+    run(std::conditional_t<(n <= 4), TinyLanes, Lanes>{}, n, group, memory);
+  };
   const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size<T>(n)));
   each_group(call, group_cost<T>(n), count, [&](Item group, Pack<T>* memory) {
+#ifndef SKEWEXP_SPARE
     if constexpr (is_complex<T>) {
       if (n == 3) return unrolled(Fixed<3>{}, group, memory);
       if (n == 4) return unrolled(Fixed<4>{}, group, memory);
     } else if (n == 8) {
       return unrolled(Fixed<8>{}, group, memory);
     }
+#endif
     run(LeanLanes{}, n, group, memory);
   });
 }

@@ -1,4 +1,4 @@
-// What each build of target.cpp, one for each instruction set, offers to library.cpp.
+// What the build for each instruction set offers to library.cpp.
 #pragma once
 
 #include "skewexp.h"
@@ -34,11 +34,11 @@ struct Request {
 using Entry = int32_t(const skewexp_plan& plan, const Request& request);
 
 namespace baseline {
-Entry run;
+Entry run_real, run_complex;
 }
 namespace avx2 {
-Entry run;
+Entry run_real, run_complex;
 }
 namespace avx512 {
-Entry run;
+Entry run_real, run_complex;
 }

@@ -1,4 +1,5 @@
-// The door of the CUDA library. It allocates nothing and never waits, so graphs can capture it.
+// The CUDA library's entry points. They allocate nothing and never wait, so graphs can capture
+// them.
 #include <cuda_runtime.h>
 
 #include "cuda/device.h"
@@ -19,6 +20,8 @@ struct Launch {
 }  // namespace gpu
 
 SKEWEXP_DEFINE_LIBRARY(gpu::Launch)
+
+const char* skewexp_digest(void) { return SKEWEXP_QUOTE(SKEWEXP_DIGEST); }
 
 const char* skewexp_error_text(int32_t status) {
   return status < 0 ? cudaGetErrorString(cudaError_t(-status)) : "the plan is not valid";

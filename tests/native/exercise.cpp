@@ -101,6 +101,30 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
 #endif
 }
 
+// Clusters that take many sweeps to split. Their rounding adds up, unless the QR iteration runs in
+// a wider type, which differs between platforms. The angles of a tridiagonal matrix are checked by
+// how nearly the factors give it back.
+[[maybe_unused]] void glued_clusters(int n) {
+  const skewexp_plan plan{1, n, 8, SKEWEXP_LARGE, 30, 0, 2, two_threads, nullptr, 0};
+  std::vector<double> A(n * n), W(factor_count<double>(n));
+  const double links[] = {1, 2, 1, 1e-2};
+  for (int i = 0; i + 1 < n; ++i) A[i * n + i + 1] = -(A[(i + 1) * n + i] = links[i % 4]);
+  const int status = skewexp_exp(&plan, A.data(), nullptr, W.data(), 1);
+  double squares = 0;
+  for (int plane = 0; plane < n / 2; ++plane) {
+    const double *const x = &W[plane * n], *const y = x + n / 2 * n;
+    for (int i = 1; i + 1 < n; ++i) {
+      const double miss =
+          A[i * n + i - 1] * x[i - 1] + A[i * n + i + 1] * x[i + 1] - W[n * n + plane] * y[i];
+      squares += miss * miss;
+    }
+  }
+  const double error =
+      std::sqrt(squares / (n / 2)) / 2.42 / epsilon<double>;  // per unit of the norm
+  std::printf("GLUE %g\n", error);
+  report(status == 0 && error <= 10, "clusters", plan, status, error);
+}
+
 #ifdef EMULATED
 void fused(int method, int n, int batch, double norm = 1) {
   const skewexp_plan plan{batch, n, 0, method, 0, 0, 1, nullptr, nullptr, 0};
@@ -142,6 +166,9 @@ int main() {
       both(set, SKEWEXP_ADAPTIVE, 18 + set, 6, 30, norm);
   }
   both(SKEWEXP_BASELINE, SKEWEXP_LARGE, 181, 1);  // wide enough to share every stage out
+#ifdef NDEBUG  // too slow for the sanitizers' builds
+  glued_clusters(600);
+#endif
 #endif
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed != 0;

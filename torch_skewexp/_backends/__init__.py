@@ -15,7 +15,6 @@ from .native.stand_in import StandIn
 
 __all__ = ["by_products", "must_not_wait", "promise_of", "promising", "setting", "use_backend"]
 
-DOUBLE = (torch.float64, torch.complex128)
 LINALG, MATMUL = Linalg(), Matmul()
 CPU = cpu.Cpu() if library.CPU else None
 # ROCm calls its devices "cuda" too.
@@ -27,8 +26,6 @@ def choose(name: str, like: Tensor, n: int | None = None) -> Backend:
     if name == "linalg":
         return LINALG
     if not by_products(name, like):
-        if not cpu.X86 and like.dtype in DOUBLE and (n or like.shape[-1]) > 64:
-            return LINALG
         if CPU is None:
             return _slow_path()
         return CPU.for_complex if like.is_complex() else CPU

@@ -60,7 +60,7 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
         ValueError: for an unknown name, a `max_norm` outside 0 to 1e4, or one for "linalg".
         RuntimeError: for "native", if the library was not built.
 
-    Example:
+    Examples:
         >>> A = se.skew(torch.rand(8, 8))
         >>> with se.use_backend("matmul", max_norm=4):
         ...     Q = se.expm(torch.stack([A, 100 * A]))

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._torch.precision import full_precision
 from .._torch.waits import read
 
-# From docs/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
+# From examples/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (
     (1.4832597030446927e-06, 1.0856175078289508e-07, 1.2105382949864573e-08, 0.0),
     (38242.92653900782, 18138.366500831373, 0.0, 1.0),

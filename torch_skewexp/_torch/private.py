@@ -4,8 +4,10 @@ All are looked up on import, so that a release which lacks one gets a clear erro
 """
 
 import pkgutil
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -40,7 +42,12 @@ def _attribute(name: str) -> str:
     return name.replace(":", ".").rpartition(".")[2]
 
 
-EXTENSION = torch._C.__file__  # the library through which PyTorch's C symbols are found
+# The library through which PyTorch's C symbols are found. Windows does not search its dependencies.
+RUNTIME = (
+    str(Path(torch.__file__).parent / "lib" / "torch_cpu.dll")
+    if sys.platform == "win32"
+    else torch._C.__file__
+)
 
 # The methods behind loading, and a recurrent module's list of its weights.
 LOAD_STATE = _attribute("torch.nn:Module._load_from_state_dict")

@@ -49,7 +49,12 @@ def rotation_adapter(module: M, block_size: int = 32, *, dtype: torch.dtype | No
     Returns:
         The module.
 
-    Example:
+    Raises:
+        TypeError: for another kind of module, a quantized or complex weight, or a bad `dtype`.
+        ValueError: for a `block_size` below 2, a layer with one input, an Embedding with options
+            that act on its table, or a weight that is lazy, sharded or already parametrized.
+
+    Examples:
         >>> layer = se.rotation_adapter(nn.Linear(8, 2, bias=False), block_size=4)
         >>> sum(p.numel() for p in layer.parameters() if p.requires_grad)
         12

@@ -111,7 +111,13 @@ def cached(model: nn.Module) -> AbstractContextManager[None]:
     Args:
         model: any module. The context covers the layers in it that this package has parametrized.
 
-    Example:
+    Returns:
+        The context.
+
+    Raises:
+        TypeError: if `model` is not a module.
+
+    Examples:
         >>> cell = se.orthogonal(nn.RNNCell(4, 8), "weight_hh")
         >>> state = None
         >>> with se.cached(cell):

@@ -105,7 +105,12 @@ def orthogonal_conv(conv: C) -> C:
     Returns:
         The convolution.
 
-    Example:
+    Raises:
+        TypeError: for another kind of module, or a quantized one.
+        ValueError: if no orthogonal operator has this geometry, or the weight is lazy, sharded or
+            already parametrized.
+
+    Examples:
         >>> conv = se.orthogonal_conv(nn.ConvTranspose2d(8, 4, 2, stride=2, bias=False))
         >>> image = torch.randn(8, 5, 5)
         >>> torch.allclose(conv(image).norm(), image.norm())

@@ -44,7 +44,11 @@ def merge(model: M) -> M:
     Returns:
         The model.
 
-    Example:
+    Raises:
+        TypeError: if `model` is not a module.
+        ValueError: if a weight is sharded or not finite. The model then stays as it was.
+
+    Examples:
         >>> layer = se.merge(se.orthogonal(nn.Linear(8, 8)))
         >>> type(layer) is nn.Linear
         True

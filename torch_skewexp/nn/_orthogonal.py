@@ -124,7 +124,12 @@ def orthogonal(
     Returns:
         The module.
 
-    Example:
+    Raises:
+        TypeError: for what is not a module, or a tensor that is quantized or not floating-point.
+        ValueError: if the tensor is missing, lazy, sharded, not finite, not a matrix or already
+            parametrized; or for a bad `orthogonal_map` or `blocks`.
+
+    Examples:
         >>> layer = se.orthogonal(nn.Linear(8, 4))
         >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(4), atol=1e-6)
         True

@@ -60,7 +60,11 @@ def rebase(model: nn.Module) -> None:
     Args:
         model: a layer, or any module that contains some.
 
-    Example:
+    Raises:
+        TypeError: if `model` is not a module.
+        ValueError: if a weight is not finite. No layer is then moved.
+
+    Examples:
         >>> layer = se.orthogonal(nn.Linear(8, 8))
         >>> se.rebase(layer)
     """
@@ -141,7 +145,11 @@ def auto_rebase(
     Returns:
         A handle, whose `remove()` stops the rebasing.
 
-    Example:
+    Raises:
+        TypeError: if `model` is not a module, or `optimizer` not an optimizer.
+        ValueError: if no layer has a base point, or `margin` is not positive.
+
+    Examples:
         >>> layer = se.orthogonal(nn.Linear(8, 8))
         >>> handle = se.auto_rebase(layer, torch.optim.Adam(layer.parameters()))
     """

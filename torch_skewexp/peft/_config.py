@@ -20,7 +20,10 @@ class ExpOFTConfig(OFTConfig):
     agrees with PEFT's map to second order, so learning rates carry over. It takes the arguments of
     `OFTConfig`, but for `use_cayley_neumann` and `num_cayley_neumann_terms`.
 
-    Example:
+    Raises:
+        ValueError: for one of those two, or a `module_dropout` outside 0 to 1.
+
+    Examples:
         >>> from peft import get_peft_model
         >>> config = ExpOFTConfig(oft_block_size=4, target_modules=["0"])
         >>> model = get_peft_model(nn.Sequential(nn.Linear(8, 2)), config)

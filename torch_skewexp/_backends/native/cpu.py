@@ -4,7 +4,6 @@ import ctypes
 import functools
 import math
 import os
-import platform
 from typing import Any
 
 import torch
@@ -18,8 +17,6 @@ from .logarithms import Logarithms
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)
-# Large float64 matrices meet the contract only with x86's 80-bit numbers: see blocked_schur.h.
-X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 LANES_MAX_N = ADAPTIVE_MIN_N - 1
 # For each task: the n at which one group of full lanes takes as long as its matrices do one by one,
@@ -46,7 +43,7 @@ def method_for(task: Task, batch: int, n: int, lanes: int, threads: int) -> int:
 def _parallel_for() -> int | None:
     """The address of PyTorch's own parallel loop, which it exports from 2.10 on."""
     try:
-        function = ctypes.CDLL(private.EXTENSION).torch_parallel_for
+        function = ctypes.CDLL(private.RUNTIME).torch_parallel_for
     except (OSError, AttributeError):
         return None
     return ctypes.cast(function, ctypes.c_void_p).value
@@ -69,7 +66,7 @@ class Planner(Logarithms):
         self.instruction_set = self.forced or self.available[-1]
         if self.instruction_set not in self.available:
             raise ValueError(
-                f"TORCH_SKEWEXP_ISA is {self.instruction_set!r}, and this processor has only "
+                f"TORCH_SKEWEXP_ISA is {self.instruction_set!r}, and here there is only "
                 f"{', '.join(self.available)}: choose one of those, or unset it"
             )
         self.method, self.sweeps, self.parallel_for = method, sweeps, _parallel_for()

@@ -2,10 +2,11 @@
 
 import ctypes
 import functools
-import sys
 from ctypes import c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
+
+from .finding import find
 
 OK, ALARM, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
@@ -71,15 +72,10 @@ def open_library(path: Path) -> ctypes.CDLL:
 @functools.cache
 def load(device: str) -> ctypes.CDLL | None:
     """The library for "cpu" or "cuda". If there is none, `failures` says why."""
-    # An editable install spreads this package over two folders.
-    paths = [
-        Path(folder, f"libskewexp_{device}.so") for folder in sys.modules[__package__].__path__
-    ]
-    path = max(paths, key=Path.exists)
     try:
-        return open_library(path)
+        return open_library(find(device))
     except OSError as error:
-        failures[device] = str(error) if path.exists() else f"{path.name} is not in {path.parent}"
+        failures[device] = str(error)
         return None
 
 

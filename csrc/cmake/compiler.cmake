@@ -1,0 +1,25 @@
+# Looks for GCC or Clang, and sets `no_compiler` to the reason if there is neither. Whether the one
+# that it finds works is not asked here: if it does not, the build is meant to fail.
+if(CMAKE_CXX_COMPILER)
+  set(compiler ${CMAKE_CXX_COMPILER})
+elseif(NOT "$ENV{CXX}" STREQUAL "")
+  set(compiler "$ENV{CXX}")
+  if(NOT EXISTS "${compiler}")
+    separate_arguments(compiler NATIVE_COMMAND "${compiler}")
+  endif()
+else()
+  find_program(found NAMES c++ g++ clang++ PATHS "$ENV{ProgramFiles}/LLVM/bin" NO_CACHE)
+  if(NOT found)
+    set(no_compiler "neither GCC nor Clang was found when it was installed")
+    return()
+  endif()
+  set(compiler "${found}")
+  set(CMAKE_CXX_COMPILER "${found}" CACHE FILEPATH "")
+endif()
+
+execute_process(COMMAND ${compiler} --version RESULT_VARIABLE failed OUTPUT_VARIABLE version
+                ERROR_QUIET)
+if(failed OR NOT version MATCHES "clang|Free Software" OR compiler MATCHES "clang-cl")
+  list(JOIN compiler " " compiler)
+  set(no_compiler "its compiler, ${compiler}, did not run, or was not g++ or clang++")
+endif()

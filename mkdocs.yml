@@ -1,0 +1,52 @@
+site_name: torch-skewexp
+site_description: Exact orthogonal and unitary layers for PyTorch
+site_dir: build/site
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Start:
+      - index.md
+      - installing.md
+  - Using it:
+      - layers.md
+      - fine_tuning.md
+      - functions.md
+      - checkpoints.md
+      - composition.md
+      - backends.md
+      - gpus.md
+      - reference.md
+  - Background:
+      - accuracy.md
+      - performance.md
+      - mathematics.md
+      - architecture.md
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            allow_inspection: false
+            docstring_section_style: list
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
