@@ -8,7 +8,7 @@ set(destination torch_skewexp/_backends/native)
 
 # The package installs without a library that cannot be built here, and later tells the user why.
 function(leave_out library reason)
-  message(WARNING "No ${library} library: ${reason}")
+  message(STATUS "No ${library} library: ${reason}")
   file(WRITE ${CMAKE_BINARY_DIR}/missing_${library}.txt "${reason}")
   install(FILES ${CMAKE_BINARY_DIR}/missing_${library}.txt DESTINATION ${destination})
 endfunction()

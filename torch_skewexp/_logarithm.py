@@ -71,7 +71,8 @@ def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float
         raise ValueError(f"dim = {dim} is not a batch axis of Q, whose shape is {tuple(Q.shape)}")
     if not 0 <= noise < 1:
         raise ValueError(f"noise is {noise}: give the error of a sample in radians, from 0 to 1")
-    dim = dim - Q.dim() if dim >= 0 else dim  # counted from the end, it holds under vmap
+    # A negative axis still names the same one after vmap has added a batch axis in front.
+    dim = dim - Q.dim() if dim >= 0 else dim
     shape = (*Q.shape[:dim], *Q.shape[dim + 1 :])
     if start is None:
         guide = torch.zeros(shape, dtype=ready.dtype, device=ready.device)

@@ -2,9 +2,7 @@
 # the host's compiler, and that must not cost the user the CPU library.
 find_program(NVCC nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH /usr/local/cuda PATH_SUFFIXES bin)
 if(NOT SKEWEXP_CUDA OR NOT NVCC)
-  set(CMAKE_MESSAGE_LOG_LEVEL ERROR)
   leave_out(cuda "nvcc was not found, or not asked for, when it was installed")
-  unset(CMAKE_MESSAGE_LOG_LEVEL)
   return()
 endif()
 

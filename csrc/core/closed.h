@@ -68,7 +68,8 @@ template <int n, class V> class ClosedForm {
     }
     SKEWEXP_UNROLL
     for (int b = 0; b < 4; ++b) r.part[b] = outer[b].dot(l) / 4;
-    const Mask<V> reflection = 2 * r.dot(r) < longest;  // r is half as long as l then
+    // For a rotation r is as long as l, and for a reflection half as long.
+    const Mask<V> reflection = 2 * r.dot(r) < longest;
     // The pair -l, -r is the same rotation. One of the two has angles that add up to at most pi.
     const V sign = phase(n == 4 ? l.part[0] + r.part[0] : l.part[0]);
     l = (l * sign).log(first);

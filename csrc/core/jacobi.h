@@ -48,7 +48,8 @@ SKEWEXP_FUNCTION void finish_by_jacobi(QrIteration<Wider, symmetric> matrix, V* 
     }
   }
   for (Index i = 0; i < size; ++i) {
-    right[i * ld] = rest > negligible ? constant<V>(NAN) : right[i * ld];  // never silently wrong
+    // If even this has not converged, the result is NaN.
+    right[i * ld] = rest > negligible ? constant<V>(NAN) : right[i * ld];
   }
 }
 

@@ -33,7 +33,7 @@ template <class V, bool symmetric> class QrIteration {
       e[i] = i + 1 < size ? above[i] : Source{};
       norm = greater(norm, greater(magnitude(d[i]), magnitude(e[i])));
     }
-    // Smaller than that, the fourth powers in the shift would underflow.
+    // The norm counts as at least 1/4, or the fourth powers in the shift could underflow.
     negligible = S(epsilon<Source>) * greater(norm, constant<V>(0.25));
   }
 

@@ -28,7 +28,8 @@ template <class V> struct Quaternion {
   // The logarithm of the unit quaternion in this direction. Its length goes to `angle`.
   SKEWEXP_INLINE Quaternion log(V& angle) const {
     const V length = root(imaginary_dot(*this));
-    const Mask<V> tiny = length < epsilon<V> * part[0];  // and its square may have underflowed
+    // A tiny length may have underflowed in its square, so it is not divided by.
+    const Mask<V> tiny = length < epsilon<V> * part[0];
     angle = angle_of(part[0], length);
     return *this * ((tiny ? constant<V>(1) : angle) / (tiny ? part[0] : length));
   }
@@ -84,7 +85,8 @@ template <class V> struct Spin {
     return x;
   }
 
-  SKEWEXP_INLINE Quaternion<V> mix(V real, Quaternion<V> x, V along) const {
+  SKEWEXP_INLINE Quaternion<V> mix(V real, const Quaternion<V>& across, V along) const {
+    Quaternion<V> x = across;
     x.part[0] = real;
     SKEWEXP_UNROLL
     for (int a = 1; a < 4; ++a) x.part[a] = ratio * x.part[a] + along * axis.part[a];

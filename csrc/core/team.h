@@ -71,7 +71,8 @@ template <class Team> struct Elementwise {
   template <class V> SKEWEXP_INLINE void mirror(V* M, Index ld, Index n, Scalar<V> sign) const {
     team().each(0, n, [&](Index i) {
       for (Index j = 0; j < i; ++j) M[i * ld + j] = sign * conjugate(M[j * ld + i]);
-      if (sign < 0) M[i * ld + i] -= real(M[i * ld + i]);  // which keeps a NaN
+      // A skew diagonal has no real part. Subtracting it, unlike storing zero, keeps a NaN.
+      if (sign < 0) M[i * ld + i] -= real(M[i * ld + i]);
     });
   }
 

@@ -55,7 +55,8 @@ void map_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& wor
     if (call.plan.method == SKEWEXP_ADAPTIVE && Polynomial<T>::wrote(W, size)) {
       const Survey<T> survey = read_skew(call, team, work, item);
       if (!map.takes_skew()) return Polynomial<T>(team, work).adjoint(W, X.data, Y);
-      T* const factors = work.matrix(3);  // forward mode is rare enough to factor after all
+      // The polynomial has no forward-mode derivative. That is rare, so it factors A after all.
+      T* const factors = work.matrix(3);
       factor_large(team, work, survey, call.plan.sweeps, factors, n, factors + size.rows() * n);
       W = factors;
     }

@@ -52,7 +52,9 @@ template <class T> class Polynomial {
 
   // Returns false, with A as it was, if the norm is out of reach. `state` may be null.
   bool exp(T* Q, T* state) const {
-    const int goal = state ? 4 : Fit<T>::max_p;  // beyond it the Schur form is cheaper
+    // The highest degree to aim for. With a gradient to come, the Schur form is cheaper beyond p =
+    // 4.
+    const int goal = state ? 4 : Fit<T>::max_p;
     double power = 0, norm = sqrt(double(n) / 2);
     for (int p = 0; p <= Fit<T>::max_p; ++p) {
       if (p > 0) raise(p);
@@ -89,7 +91,8 @@ template <class T> class Polynomial {
     T *const K = work.matrix(1), *const B = work.matrix(2), *const H = work.matrix(3);
     T* const Z[] = {work.matrix(4), work.matrix(5)};
     team.skew_part(G, n, n, K, ld);
-    unpack(state, true, B);  // S, until B is needed
+    // The matrix B holds S at first.
+    unpack(state, true, B);
     multiply(Y, n, K, B);
     multiply(H, ld, K, A);
     team.mix_with_transpose(H, ld, n, T(0.5));

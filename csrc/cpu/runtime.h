@@ -117,11 +117,13 @@ struct Pool {
       const FloatMode mode(shared.mode);
       try {
         for (Index part = begin; part < end; ++part) shared.f(part);
-      } catch (const OutOfMemory&) {  // nothing may unwind through the host
+        // An exception must not unwind through the host's parallel loop.
+      } catch (const OutOfMemory&) {
         __atomic_store_n(&shared.failed, true, __ATOMIC_RELAXED);
       }
     };
-    const FloatMode inherited(host_mode);  // by any thread that the host starts now, for good
+    // A thread that the host starts now keeps this mode for good, so restore the host's own first.
+    const FloatMode inherited(host_mode);
     if (parallel_for(0, parts, 1, body, &call) != 0 || call.failed) throw OutOfMemory{};
   }
 

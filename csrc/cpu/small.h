@@ -54,7 +54,8 @@ template <class T> struct Group {
   // Asks for as much of the next group as a tile moves of this one. The processor cannot guess
   // that, since tiles cut across the items.
   SKEWEXP_INLINE void prefetch_next(const T* items, Index stride, Index offset, Index width) const {
-    if (stride <= 16 || stride > 300 || !more) return;  // where it was measured not to help
+    // Prefetching was measured to help only for items of a middling size.
+    if (stride <= 16 || stride > 300 || !more) return;
     const T* const next = items + (first + lanes<T>)*stride + offset * lanes<T>;
     for (Index e = 0; e < width * lanes<T>; e += 64 / sizeof(T)) __builtin_prefetch(next + e, 0, 2);
   }

@@ -23,7 +23,8 @@ template <class N, class Tiles, bool derivative> class Polynomial {
   SKEWEXP_INLINE Jet exp_less_one(Jet A, T size) const {
     int squarings = 0;
     T shrink = 1;
-    for (; size * shrink >= 2; shrink /= 2) ++squarings;  // or B could overflow
+    // The entries are brought below 2 first, so that B cannot overflow.
+    for (; size * shrink >= 2; shrink /= 2) ++squarings;
     A.value = scaled(A.value, shrink);
     Jet B = product(A, A);
     shrink = 1;
@@ -66,7 +67,7 @@ template <class N, class Tiles, bool derivative> class Polynomial {
     return sum;
   }
 
-  // A bound on it. Each angle of a real matrix belongs to two dimensions.
+  // An upper bound, from the Frobenius norm of B. Each angle of a real matrix counts twice in that.
   SKEWEXP_INLINE T fourth_power_of_norm(const Tile& B) const {
     T sum = 0;
     tiles.map([&](int, int, N entry) { return sum += abs_square(entry), entry; }, B);

@@ -101,9 +101,8 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
 #endif
 }
 
-// Clusters that take many sweeps to split. Their rounding adds up, unless the QR iteration runs in
-// a wider type, which differs between platforms. The angles of a tridiagonal matrix are checked by
-// how nearly the factors give it back.
+// Clusters that take many sweeps to split. The QR iteration runs in a wider type, which differs
+// between platforms. With it the planes miss by about 7 roundings, and in plain doubles by over 9.
 [[maybe_unused]] void glued_clusters(int n) {
   const skewexp_plan plan{1, n, 8, SKEWEXP_LARGE, 30, 0, 2, two_threads, nullptr, 0};
   std::vector<double> A(n * n), W(factor_count<double>(n));
@@ -121,8 +120,7 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
   }
   const double error =
       std::sqrt(squares / (n / 2)) / 2.42 / epsilon<double>;  // per unit of the norm
-  std::printf("GLUE %g\n", error);
-  report(status == 0 && error <= 10, "clusters", plan, status, error);
+  report(status == 0 && error <= 8.5, "clusters", plan, status, error);
 }
 
 #ifdef EMULATED
@@ -166,7 +164,7 @@ int main() {
       both(set, SKEWEXP_ADAPTIVE, 18 + set, 6, 30, norm);
   }
   both(SKEWEXP_BASELINE, SKEWEXP_LARGE, 181, 1);  // wide enough to share every stage out
-#ifdef NDEBUG  // too slow for the sanitizers' builds
+#ifdef __OPTIMIZE__  // too slow for the sanitizers' builds
   glued_clusters(600);
 #endif
 #endif

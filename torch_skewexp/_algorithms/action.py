@@ -19,7 +19,9 @@ from .._math.matrices import power_of_two
 from .._math.planes import turn_less_one, turn_rows
 from .._torch.waits import before_waiting
 
-MIN_N = 33  # below, whole exponentials run in SIMD lanes or in one GPU kernel
+# For smaller n the whole exponential is always cheaper: it runs in SIMD lanes, or in one GPU
+# kernel.
+MIN_N = 33
 # The norm that one step of the series may cover. Its terms then grow to 17 times their sum.
 _REACH = 4.5
 _TYPICAL_TERMS = 9  # at a norm of 1 in float32. Twice the digits take about twice as many
@@ -63,7 +65,8 @@ def _by_column(t: Tensor, X: Tensor) -> Tensor:
 
 def _terms_for(norm: float, tolerance: float) -> int:
     count, term = 1, norm
-    while count < 2 or term > tolerance:  # two products spread a NaN over the whole column
+    # At least two terms are taken, so that a NaN in A spreads over the whole column.
+    while count < 2 or term > tolerance:
         count += 1
         term *= norm / count
     return count
@@ -116,7 +119,8 @@ def _walk(
             # Overflow can look like convergence, as inf - inf. The Schur form tells it from NaN.
             lost = Y.isnan().any(-2) & X.isfinite().all(-2)
             return None if lost.any() else (Y, kept)
-        wanted = steps * powers / 2.5  # the first terms show about 0.6 of the norm
+        # The first terms show about 0.6 of the true norm, so each step gets a margin.
+        wanted = steps * powers / 2.5
         if wanted * (8 + 1.5 * digits) > budget:
             return None
         steps = math.ceil(wanted)

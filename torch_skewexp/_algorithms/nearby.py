@@ -15,7 +15,8 @@ from .._math.planes import Planes
 from .rotation import planes_within
 
 TURN = 2 * math.pi
-HALVINGS = 8  # of a tolerance that chains too many angles together
+# How often a tolerance is halved, if it chains too many angles into one cluster.
+HALVINGS = 8
 
 
 def _along(planes: Tensor, near: Tensor) -> Tensor:

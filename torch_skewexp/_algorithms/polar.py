@@ -51,7 +51,8 @@ def nearest(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     size = drift.clamp(max=0.5)[..., None, None]
     while (rough := size > 2 * eps).any():
         Q = Q - 0.5 * times(Q, defect * rough)
-        size = size.square()  # as Newton-Schulz does to the defect
+        # Each step squares the defect, so this bounds the new one.
+        size = size.square()
         if (size > 2 * eps).any():
             defect = times(Q.mH, Q).sub_(eye)
     return Q, drift, poison

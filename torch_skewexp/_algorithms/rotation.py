@@ -89,13 +89,15 @@ def _invariant_rows(backend: Backend, Q: Tensor) -> Tensor:
     cosines, V = eigh((Q + Q.mH) / 2)
     fenced = pad(pad(cosines.clamp(-0.5, 0.5), (1, 0), value=-0.5), (0, 1), value=0.5)
     splits = fenced.diff().argmax(-1)
-    _refuse_reflections((splits % halves == 1).view(batch))  # -1 is an odd number of eigenvalues
+    # A reflection has an odd number of eigenvalues on the side of -1.
+    _refuse_reflections((splits % halves == 1).view(batch))
     rows = Q.new_empty(len(Q), halves, math.ceil(n / halves), n)
     for split in splits.unique().tolist():
         chosen = splits == split
         sides = []
         for sign, basis in zip((-1, 1), V[chosen].tensor_split([split], -1), strict=True):
-            E = basis.mH @ (sign * Q[chosen] - eye_like(Q)) @ basis  # keeps a tiny rotation
+            # Subtracting I before the products keeps a tiny rotation from being rounded away.
+            E = basis.mH @ (sign * Q[chosen] - eye_like(Q)) @ basis
             E = E.cpu() if E.is_mps else E  # older releases cannot solve there
             cayley = torch.linalg.solve(E + 2 * eye_like(E), E).to(Q.device).contiguous()
             side = backend.factor(cayley, False)[..., :-1, :] @ basis.mH

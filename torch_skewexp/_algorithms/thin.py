@@ -31,7 +31,8 @@ def halves(M: Tensor) -> tuple[Tensor, Tensor]:
 
 def _widened(top: Tensor, below: Tensor) -> Tensor:
     """The square matrix [[top, 0], [below, 0]]."""
-    return pad(torch.cat([top, below], -2), (0, below.shape[-2])).contiguous()  # not channels_last
+    # `pad` may return the channels_last layout, which the kernels cannot read.
+    return pad(torch.cat([top, below], -2), (0, below.shape[-2])).contiguous()
 
 
 def _generator(top: Tensor, T: Tensor) -> Tensor:
@@ -52,7 +53,8 @@ def columns(backend: str, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     chosen = choose(backend, K)
     factors = chosen.factor(K, False)
     E11, E21 = halves(chosen.compose(factors)[..., : X.shape[-1]])
-    return torch.cat([E11, U @ E21], -2), U.mT, factors  # QR leaves U by columns
+    # QR stores U by columns, so its transpose is contiguous and needs no copy.
+    return torch.cat([E11, U @ E21], -2), U.mT, factors
 
 
 @full_precision

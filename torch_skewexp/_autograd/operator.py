@@ -92,12 +92,14 @@ def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
 def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Callable[..., Tensor]:
     """Returns the function that calls the new operator.
 
-    That function takes the shortest way that nobody can tell from the longest: the kernel itself,
-    an autograd node over the kernel, or the registered operator.
+    The dispatcher is slow beside one small matrix. So while nothing traces or transforms the call,
+    that function runs the kernel itself, or a bare autograd node over it.
     """
     parameters = inspect.signature(rule.kernel).parameters.values()
     count = sum(parameter.annotation is Tensor for parameter in parameters)
-    unused = (None,) * (len(parameters) + 1 - count)  # autograd ignores a None too many
+    # Options get None for a gradient. The bare node has one fewer, and autograd ignores the extra
+    # None.
+    unused = (None,) * (len(parameters) + 1 - count)
     single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
     alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
     eager, ready = getattr(rule, "eager", kernel), list if rule.strided else dense

@@ -34,9 +34,8 @@ class Backend(ABC):
 
     name: str
     max_norm: float | None = None  # as promised to `use_backend`
-    waits_for_norm = (
-        False  # whether an exponential must read it from the device, if none is promised
-    )
+    # Whether an exponential reads the norm from the device, when none is promised.
+    waits_for_norm = False
 
     def within(self, max_norm: float) -> "Backend":
         promised = copy.copy(self)

@@ -26,7 +26,8 @@ def distance_to_locus(angles: Tensor, n: int, complex_: bool) -> Tensor:
     gaps = _gaps(angles, complex_).abs()
     distances = (gaps - math.pi * (gaps / math.pi).round().clamp(min=1)).abs()
     index = torch.arange(angles.shape[-1], device=angles.device)
-    if n % 2 == 1 and not complex_:  # the null direction cannot move, so its partner must
+    # The angle of the null direction is fixed at zero, so the other must go the whole way.
+    if n % 2 == 1 and not complex_:
         distances = distances * (1 + (index == n // 2))
     return distances.masked_fill(index[:, None] >= index, math.inf).flatten(-3).amin(-1)
 
@@ -41,5 +42,6 @@ def on_locus(factors: Tensor) -> Tensor:
     angles, n = angles_of(factors), factors.shape[-1]
     if angles.numel() == 0 or angles.abs().max() < 3 or (n <= 2 and not factors.is_complex()):
         return angles.new_zeros(angles.shape[:-1], dtype=torch.bool)
-    tolerance = 1.25 * rounding(angles, n)[..., None, None]  # a kernel rounds its sines otherwise
+    # A kernel's sines round differently, so this test is a little wider than the kernel's.
+    tolerance = 1.25 * rounding(angles, n)[..., None, None]
     return lost(_gaps(angles, factors.is_complex()).triu(1), tolerance).flatten(-3).any(-1)

@@ -163,6 +163,7 @@ def derivative(A: Tensor, directions: Sequence[Tensor], max_norm: float | None =
             halved = raise_powers(powers[:, :, chosen] * 2.0**-count)
             result[chosen] = square(expm1(halved, 1, only_last=False), count, True)[-1]
     result = result.view(A.shape)
-    # In two halves, since the product of the scales may be out of range where the result is not.
+    # The scales are applied as two square roots, since their product may overflow where the result
+    # does not.
     root = math.prod(scale.sqrt() for scale in scales)
     return result.mul_(root).mul_(root) if scales else result

@@ -58,8 +58,10 @@ class FullProducts:
             if not private.HAS_SWITCHES:
                 self._turn_off_old()
             elif private.read_switch(library, "matmul") not in _FULL:
-                self._turn_off("mkldnn")  # first, since it may make the old set readable
-                if library == "cuda":  # whose switch must agree with the old set
+                # The CPU's switch goes first, since that may make the old set readable again.
+                self._turn_off("mkldnn")
+                # CUDA's switch has to agree with the old set, or its products raise.
+                if library == "cuda":
                     own = _own_value("cuda")
                     self._turn_off_old()
                     self._turn_off("cuda", own)

@@ -104,7 +104,8 @@ def unobserved(tensors: Sequence[Tensor]) -> bool:
     for tensor in tensors:
         if type(tensor) not in _ORDINARY or tensor.is_meta or not _has_storage(tensor):
             return False
-        if _is_zero_tensor(tensor):  # as the gradient of sgn is: its storage is a null pointer
+        # A zero tensor, such as the gradient of sgn, has a null pointer for its storage.
+        if _is_zero_tensor(tensor):
             return False
     return True
 

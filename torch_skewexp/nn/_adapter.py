@@ -81,5 +81,6 @@ def rotation_adapter(module: M, block_size: int = 32, *, dtype: torch.dtype | No
         module, "weight", RotationAdapter(weight, axis, groups, block_size, dtype or weight.dtype)
     )
     weight.requires_grad_(False)
-    weight.grad = None  # or an optimizer would still step it
+    # An optimizer steps any parameter that has a gradient, even a frozen one.
+    weight.grad = None
     return module

@@ -72,7 +72,8 @@ class Cache:
     def computed(self) -> dict[Cacheable, _Entry]:
         entries = {holder: _Entry(holder) for holder in self.holders}
         requests = [request for entry in entries.values() for request in entry.requests]
-        answers = iter(answer_all(requests, self.forget))  # a backward pass frees the graph
+        # A backward pass frees the graph of these weights, so it must also drop them.
+        answers = iter(answer_all(requests, self.forget))
         for entry in entries.values():
             entry.answers = list(islice(answers, len(entry.requests)))
         return entries
@@ -81,7 +82,9 @@ class Cache:
         entry = self.entry(holder)
         if entry.weight is None and entry.step is not None:
             entry.weight = entry.step.finish(entry.answers, *entry.originals)
-        elif entry.weight is None:  # this may be anyone's code, and write buffers as it runs
+        # This parametrization may be anyone's code, and write buffers as it runs, so the marks are
+        # taken afterwards.
+        elif entry.weight is None:
             entry.weight, entry.marks = holder.computed(), _marks(holder)
             if entry.weight.grad_fn is not None and private.unobserved([entry.weight]):
                 entry.weight.grad_fn.register_prehook(self.forget)

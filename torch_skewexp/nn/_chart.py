@@ -150,7 +150,8 @@ class Chart(private.Convertible, Requester):
             return {name: getattr(self, name) for name in self.base_names}
         if not Q.isfinite().all():
             raise ValueError("the weight holds NaN or inf: give it finite values first")
-        if Q.device.type == "mps":  # which has no QR
+        # MPS lacks geqrf, and its older releases lack QR.
+        if Q.device.type == "mps":
             Q = Q.cpu()
         return {"base": _square_base(Q)} if self.square else reflections_of(Q)
 

@@ -17,7 +17,8 @@ from ._sharding import is_sharded
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-_WIDE = 128  # a narrower Linear never gains by acting on its rows, and need not ask
+# Below this width, a Linear never gains by turning its input in place of forming its weight.
+_WIDE = 128
 
 
 def _once(method: Callable[..., Any], module: Any, *args: Any, **kwargs: Any) -> Any:
@@ -37,7 +38,8 @@ def _nothing(*_: object) -> None:
 
 
 def _pack_for_cudnn(_: object, rnn: Any) -> None:
-    if any(map(in_scope, rnn.parametrizations.values())):  # or the packed weights would be lost
+    # cuDNN's packed weights last only while a scope keeps the computed ones.
+    if any(map(in_scope, rnn.parametrizations.values())):
         rnn.flatten_parameters()
 
 
@@ -73,7 +75,7 @@ def _sole_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
 
 
 def _suits(x: Tensor, stored: Tensor, width: int) -> bool:
-    """So is anything wrong, for which it has the errors."""
+    """A wrong input is left to the layer's own `forward` too, which has the errors for it."""
     if x.dim() == 0 or x.shape[-1] != width or x.device != stored.device or is_sharded(stored):
         return False
     return x.dtype == stored.dtype or mixed_by_autocast(x, stored)

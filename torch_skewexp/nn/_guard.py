@@ -48,7 +48,8 @@ def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:
         least, most = values.min().item(), values.max().item()
     if not _LEAST <= least <= most <= _MOST:
         return B * math.nan, f"was never set, or is not orthogonal, so the weight is NaN. {_LOAD}"
-    # Up to n = 3 a rebase comes only beyond a half turn, and an average takes the wrong way round.
+    # For n <= 3 a layer is rebased only after more than a half turn. The average of its two bases
+    # then lies on the short way between them, and not on the layer's path.
     if least < (0.99 if B.shape[-1] <= 3 else _TRUSTED):
         return polar_factor(B), f"averages distant rotations, so the weight is no mean. {_AVERAGE}"
     return polar_factor(B), None
@@ -75,7 +76,8 @@ class _Finding:
     buffers: list[Tensor]
     addresses: list[int]
     versions: list[int | None]
-    copies: list[Tensor] | None = None  # where the versions cannot be relied on
+    # Copies to compare with, for buffers that may change without a new version.
+    copies: list[Tensor] | None = None
     substitute: Tensor | None = None
 
 

@@ -20,7 +20,8 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
     train different models in silence. The only sign of it is that it assigns a sharded parameter.
     """
 
-    sharded: dict[str, Any]  # by name: FSDP swaps these for gathered copies during a step
+    # The sharded parameters by name. During a step, FSDP puts gathered copies in their place.
+    sharded: dict[str, Any]
     attached: bool  # False once the layer has a plain weight again
 
     @classmethod
@@ -99,7 +100,8 @@ class Holders(nn.ModuleDict):
 
     def __init__(self, holders: dict[str, nn.Module]) -> None:
         super().__init__(holders)
-        self.leaving: dict[str, Holder] = {}  # until PyTorch has registered the plain tensor
+        # Holders that are being removed stay here until PyTorch has registered the plain tensor.
+        self.leaving: dict[str, Holder] = {}
 
     def __delitem__(self, name: str) -> None:
         if isinstance(holder := self[name], Holder):

@@ -56,7 +56,8 @@ def merge(model: M) -> M:
     holders = holders_in(model)
     labels = {module: label for label, module in model.named_modules()}
     weights = {holder: _plain(holder, labels[holder]) for holder in holders}
-    for module in labels:  # only now that none can fail
+    # Every weight is computed before any layer changes, so an error leaves the model as it was.
+    for module in labels:
         for name, holder in holders_of(module).items():
             detach(module, name, weights[holder])
     return model

@@ -46,7 +46,8 @@ class Orthogonal(Chart):
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
-        if not self.trivialize:  # on registration PyTorch takes this to mean: start from the weight
+        # When PyTorch registers a parametrization, this error tells it to keep the weight.
+        if not self.trivialize:
             raise NotImplementedError("a weight can be assigned only with use_trivialization=True")
         self.move_to(self.base_at(self.tall(weight)))
         return self.origin(weight)
@@ -57,7 +58,8 @@ class Orthogonal(Chart):
         if not hasattr(self, "format") or key + "original" not in state:
             return
         if self.trivialize != (key + "0.base" in state):
-            return  # only part of a state, or another layer's: loading reports the keys
+            # This is a partial state, or another kind of layer's. Loading will report its keys.
+            return
         if self.foreign:
             raise ValueError(f"{key}original was saved by PyTorch's layer, {self.foreign}.")
         X = state[key + "original"]

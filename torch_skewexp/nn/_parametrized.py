@@ -43,7 +43,8 @@ def _set(method: Method, module: nn.Module, name: str, value: Any) -> None:
     if holder is None:
         recurrent = isinstance(module, nn.RNNBase)
         if recurrent and name in vars(module).get(private.WEIGHT_NAMES, ()):
-            method = nn.Module.__setattr__  # RNNBase's would compute its list of weights
+            # RNNBase's own __setattr__ would compute every weight, to update its list.
+            method = nn.Module.__setattr__
         method(module, name, value)
         if recurrent and name == "__class__":
             getattr(module, private.LIST_WEIGHTS)()
@@ -93,7 +94,8 @@ def _routed(plain: type, name: str, wrapper: Method) -> Method:
     """The method `name`, as wrapper(the plain class's method, module, ...)."""
 
     def method(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
-        return wrapper(getattr(plain, name), self, *args, **kwargs)  # which tracers may patch
+        # The method is looked up on each call, since tracers may patch it.
+        return wrapper(getattr(plain, name), self, *args, **kwargs)
 
     return functools.wraps(getattr(plain, name))(method) if name == "forward" else method
 
@@ -110,7 +112,7 @@ def _class_for(plain: type[nn.Module]) -> type[nn.Module]:
         name: member if isinstance(member, property) else _routed(plain, name, member)
         for name, member in (_MEMBERS | members_for(plain)).items()
     }
-    # PyTorch's tracers know a parametrized module by this, and take it for a leaf.
+    # PyTorch's tracers recognize a parametrized module by this attribute, and treat it as a leaf.
     body |= {"__module__": parametrize.__name__, "__prepare_scriptable__": _refuse_script}
     meta = _Shared if type(plain) is type else type("_Shared", (_Shared, type(plain)), {})
     return meta(f"Parametrized{plain.__name__}", (plain,), body)

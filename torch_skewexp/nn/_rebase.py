@@ -69,7 +69,8 @@ def rebase(model: nn.Module) -> None:
         >>> se.rebase(layer)
     """
     moves = [(layer, layer.next_base(whole(layer.parameter()))) for layer in _layers(model)]
-    for layer, base in moves:  # only now that none can fail
+    # Every new base is computed before any is written, so an error leaves the model as it was.
+    for layer, base in moves:
         if base is not None:
             layer.move_to(base)
 
@@ -120,7 +121,8 @@ def _too_near(watches: list[Watch]) -> dict[Watch, Tensor]:
     for test in tests[any(by_products(setting.name, X) for X in left.values()) :]:
         verdicts = [test(watch, X).int() for watch, X in left.items()]  # type: ignore[operator]
         for watch, verdict in zip(left, verdicts, strict=True):
-            watch.layer.holder.agree(verdict)  # ranks must not differ by a rounding here
+            # All ranks take the first one's verdict, since rounding could make theirs differ.
+            watch.layer.holder.agree(verdict)
         left = {
             watch: X
             for (watch, X), clear in zip(left.items(), read(verdicts), strict=True)

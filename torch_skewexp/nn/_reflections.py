@@ -20,7 +20,8 @@ def reflections_of(W: Tensor) -> dict[str, Tensor]:
     signs = _unit(packed.diagonal(dim1=-2, dim2=-1))
     reflectors = packed.tril(-1)
     reflectors.diagonal(dim1=-2, dim2=-1).fill_(1)
-    skipped = taus == 0  # reflect there all the same, so that every tau has an inverse
+    # geqrf skips a column that is already in place. We reflect it anyway, so that no tau is zero.
+    skipped = taus == 0
     return {
         "reflectors": reflectors,
         "taus": torch.where(skipped, 2, taus),

@@ -16,7 +16,8 @@ from .._autograd.weight import weight
 from .._backends import setting
 from .._torch import private
 
-SLAB = -1  # beside the layouts of `_math/layouts.py`: the n x k generator that `thin` takes
+# One more layout beside those of `_math/layouts.py`: the n x k generator that `thin` takes.
+SLAB = -1
 
 
 class Request(NamedTuple):

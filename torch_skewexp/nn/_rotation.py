@@ -50,7 +50,9 @@ class RotationAdapter(private.Convertible, Requester):
     def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
         result = convert(tensor)
         if tensor.is_meta and not result.is_meta:
-            result.zero_()  # after `to_empty`, a pretrained weight is all that must be loaded
+            # `to_empty` leaves the generator at zero, so that only the pretrained weight needs
+            # loading.
+            result.zero_()
         if (
             result.dtype in HALF
             and tensor.dtype not in HALF
@@ -79,7 +81,8 @@ class RotationAdapter(private.Convertible, Requester):
         rows = pad(x, (0, missing)) if missing else x
         if Q is None:
             packed = self.packed(weight)
-            if torch.is_grad_enabled():  # an optimizer may step before the backward pass runs
+            # The backward pass gets a copy, since an optimizer may step before it runs.
+            if torch.is_grad_enabled():
                 packed = packed.clone()
             rows = rotate(rows, packed, PACKED, back, setting.name)
         else:

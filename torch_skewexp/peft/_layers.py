@@ -28,7 +28,8 @@ class Rotation(_names.RotationModule, Cacheable):
             return working(self.weight)
         with torch.no_grad():
             self.weight.copy_(self._project_batch(self.weight, eps=self.eps))
-        return working(self.weight.clone())  # the next forward pass writes the weight again
+        # The next forward pass writes this parameter again, so autograd needs a copy.
+        return working(self.weight.clone())
 
     def computed(self) -> Tensor:
         return answer(Request(self.packed(), PACKED_HALF))
@@ -64,7 +65,8 @@ class _Exact:
 
     def update_layer(self: Any, adapter_name: str, r: int, config: Any, **options: Any) -> None:
         super().update_layer(adapter_name, r, config, **options)  # type: ignore[misc]
-        self.cast_input_dtype_enabled = False  # or a float32 copy of the input would be saved
+        # PEFT's cast of the input would make autograd save a float32 copy of it.
+        self.cast_input_dtype_enabled = False
         rotations = self.oft_R if adapter_name in self.oft_R else self.oft_embedding_R
         rotations[adapter_name].__class__ = Rotation
         rotations[adapter_name].dropout = config.module_dropout
@@ -89,7 +91,8 @@ class Linear(_Exact, _names.Linear):
 class Conv2d(_Exact, _names.Conv2d):
     def update_layer(self, *args: Any, **kwargs: Any) -> None:
         super().update_layer(*args, **kwargs)
-        self.cast_input_dtype_enabled = True  # here the cast is to the weight's dtype
+        # In this layer PEFT casts the input to the weight's dtype, which is wanted.
+        self.cast_input_dtype_enabled = True
 
 
 class Embedding(_Exact, _names.Embedding):
@@ -109,7 +112,9 @@ class TransposedLinear(Linear):
         super().set_base_weight(weight.mT.contiguous())
 
     def merge(self, safe_merge: bool = False, adapter_names: Any = None) -> None:
-        super().merge(True, adapter_names)  # the other way bypasses the two methods above
+        # PEFT's unsafe merge would bypass the two methods above, so this always asks for the safe
+        # one.
+        super().merge(True, adapter_names)
 
     def supports_lora_conversion(self, adapter_name: str = "default") -> bool:
         return False

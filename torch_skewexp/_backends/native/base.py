@@ -14,7 +14,8 @@ from ..base import Backend
 from . import library
 
 CLOSED_MAX_N = 4
-ADAPTIVE_MIN_N = 65  # below, batches go in lanes, where the Schur form is cheap at any norm
+# For smaller n, batches go in SIMD lanes, where the Schur form is cheap at any norm.
+ADAPTIVE_MIN_N = 65
 
 
 class Task(IntEnum):

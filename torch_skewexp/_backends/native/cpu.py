@@ -77,7 +77,8 @@ class Planner(Logarithms):
         itemsize //= 1 + is_complex
         level = INSTRUCTION_SETS.index(self.instruction_set)
         if not self.forced and batch * n * n <= 2048:
-            level = min(level, 1)  # waking the AVX-512 units would take longer than the work
+            # For a tiny call, waking the AVX-512 units would take longer than the work.
+            level = min(level, 1)
         method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)
         if self.method is not None and task not in (*FIXED, Task.ADAPTIVE):
             method = self.method

@@ -11,7 +11,8 @@ from .finding import find
 OK, ALARM, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
 MAX_N, CUDA_MAX_N, CUDA_SCHUR_MAX_N = 65536, 64, 32
-SWEEPS = 30  # two or three are usual
+# The cap on QR sweeps for each angle. Two or three are usual.
+SWEEPS = 30
 
 failures: dict[str, str] = {}
 

@@ -17,7 +17,8 @@ class StandIn(Linalg):
 
     def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
         Q, state = super().exp(A, check)
-        spare = native_state_shape(A)[-2] - state.shape[-2]  # negative where the native has none
+        # A closed form saves nothing, and then the negative padding removes every row.
+        spare = native_state_shape(A)[-2] - state.shape[-2]
         return Q, torch.nn.functional.pad(state, (0, 0, 0, spare)) if spare else state
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
