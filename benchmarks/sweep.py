@@ -73,6 +73,8 @@ def main() -> None:
     torch.manual_seed(0)
     _, panels = plt.subplots(1, 2, figsize=(9, 3.6), sharex=True, layout="constrained")
     for options in timing.each_device(arguments):
+        A = timing.random_skew(1, 8, **options)
+        race({"warming up": round_trip(se.expm, A, A)}, 2)
         names = ["auto / best", "x matrix_exp", "x Cayley"]
         heading("batch x n", "ms", *names, "forward ms", *names)
         for batch in arguments.batches:
