@@ -15,6 +15,7 @@ nav:
   - Start:
       - index.md
       - installing.md
+      - examples.md
   - Using it:
       - layers.md
       - fine_tuning.md

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import timing
 import torch
+from matplotlib.ticker import LogLocator
 from timing import heading, race, round_trip, row
 
 import torch_skewexp as se
@@ -91,6 +92,8 @@ def main() -> None:
         panel.set_xscale("log", base=2)
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
+        panel.yaxis.set_minor_formatter("{x:g}")
     panels[0].set_ylabel(f"forward plus backward, {arguments.dtype}")
     panels[1].legend()
     plt.savefig(arguments.plot, dpi=100)
