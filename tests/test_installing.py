@@ -64,4 +64,4 @@ def test_cuda_architectures(tmp_path, listed, present, codes):
     tool.chmod(0o755)
     path, script = f"{tmp_path}:{os.environ['PATH']}", ROOT / "csrc/cmake/cuda_architectures.cmake"
     output = cmake("-P", script, TORCH_CUDA_ARCH_LIST=listed, PATH=path)[1]
-    assert re.findall(r"(?:code|-arch)=([\w-]+)", output) == codes.split()
+    assert re.findall(r"(?:,code|-arch)=([\w-]+)", output) == codes.split()

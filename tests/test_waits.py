@@ -71,6 +71,12 @@ def test_bad_promises_and_one_that_the_cpu_does_not_need():
         assert_contract(100 * uniform(9))
 
 
+def test_a_promise_does_not_bind_logarithms():
+    A = with_angles([2 * math.pi, 4 * math.pi], 6)
+    with se.use_backend("matmul", max_norm=1):
+        close(se.logm(daleckii_krein(A), near=0.97 * A), A, 1e-12)
+
+
 def model():
     """Square, padded, thin and wide weights, and an adapter."""
     widths = [8, 8, 12, 300, 300, 6]

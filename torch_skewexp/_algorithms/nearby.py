@@ -116,7 +116,9 @@ def _tied(
         for number, pattern in enumerate(patterns.tolist()):
             chosen = tied[pattern_of == number]
             A = _with_ties(backend, found.at(chosen), near[chosen], pattern)
-            error = backend.exp_alone(A.contiguous(), False) - found.at(chosen).rotation()
+            # By factors, since a promised `max_norm` says nothing about a logarithm.
+            error = backend.compose(backend.factor(A.contiguous(), False))
+            error -= found.at(chosen).rotation()
             good = eigh(error.mH @ error)[0][:, -1] <= miss[chosen, 0].square()
             result[chosen[good]], pending[chosen[good]] = A[good], False
     return result
