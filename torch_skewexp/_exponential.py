@@ -9,7 +9,7 @@ from ._autograd.inverse import solve
 from ._autograd.layouts import unfold
 from ._autograd.product import product
 from ._backends import by_products, must_not_wait, setting
-from ._backends.native.base import field_of
+from ._backends.native.base import has_closed_form
 from ._checks import companion, square, times
 from ._math import matrices
 from ._math.angles import distance_to_locus
@@ -50,14 +50,11 @@ def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
     return t * unfold(A, FULL, bool(check), setting.name)
 
 
-def _is_closed(A: Tensor) -> bool:
-    return field_of(A).is_closed(A.shape[-1]) and setting.name != "linalg"
-
-
 def _is_single(A: Tensor, t: Tensor) -> bool:
     """Whether factors would serve one time each, are not needed, or would break a promise."""
     once = private.surely(Nesting(A, t).sizes[0] == 1)
-    return once or _is_closed(A) or must_not_wait(setting.name, A)
+    closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.name != "linalg"
+    return once or closed or must_not_wait(setting.name, A)
 
 
 def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:

@@ -18,6 +18,11 @@ CLOSED_MAX_N = 4
 ADAPTIVE_MIN_N = 65
 
 
+def has_closed_form(n: int, is_complex: bool) -> bool:
+    """Traced code calls this, since PyTorch 2.6 cannot trace the methods of an Enum."""
+    return n == 2 if is_complex else n <= CLOSED_MAX_N
+
+
 class Task(IntEnum):
     """What a call asks of the library. The method that serves it best depends on that."""
 
@@ -48,7 +53,7 @@ class Field(Enum):
     COMPLEX = auto()
 
     def is_closed(self, n: int) -> bool:
-        return n <= CLOSED_MAX_N if self is Field.REAL else n == 2
+        return has_closed_form(n, self is Field.COMPLEX)
 
     def alone_task(self, n: int) -> Task:
         """The task of an exponential that no derivative will follow."""
