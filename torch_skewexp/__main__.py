@@ -40,9 +40,9 @@ def main() -> int:
     failed = False
     for device in devices():
         backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
-        fault = self_check(backend, device)
         if backend is cuda.FALLBACK and (c := library.load("cuda")):
-            fault = self_check(cuda.Kernels(c), device)
+            backend = cuda.Kernels(c)  # they failed on first use, and the report should say how
+        fault = self_check(backend, device)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
         )
