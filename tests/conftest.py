@@ -1,4 +1,3 @@
-import math
 import os
 from pathlib import Path
 
@@ -8,9 +7,8 @@ import torch
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp.__main__ import devices
-from torch_skewexp._algorithms import action
 from torch_skewexp._backends.native import cpu, cuda, library
-from torch_skewexp.nn import _forward
+from torch_skewexp._switch import override
 
 if library.CPU is None:
     pytest.exit(library.MISSING, returncode=1)
@@ -91,14 +89,12 @@ def exponentials(monkeypatch):
 
 
 @pytest.fixture(params=["series", "planes", "dense"])
-def method(request, monkeypatch):
+def method(request):
     """Forces each way of applying an exponential to columns, at any size."""
-    monkeypatch.setattr(action, "MIN_N", math.inf if request.param == "dense" else 1)
-    monkeypatch.setattr(action, "_dense_cost", lambda *_: 10**13)
-    monkeypatch.setattr(_forward, "_WIDE", 1)
-    if request.param == "planes":
-        monkeypatch.setattr(action, "_walk", lambda *_: None)
-    return request.param
+    acts = request.param != "dense"
+    forced = {"action": acts, "matrix_free": acts, "action_series": request.param == "series"}
+    with override(forced):
+        yield request.param
 
 
 @pytest.fixture(autouse=True)

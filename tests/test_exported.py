@@ -5,7 +5,6 @@ A program stores the operators' names and schemas, and indexes into the factors.
 """
 
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -16,7 +15,7 @@ from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_skewexp as se
-from torch_skewexp import _multiply
+from torch_skewexp._switch import override
 
 FOLDER = Path(__file__).with_name("exported")
 RELEASE = ".".join(torch.__version__.split(".")[:2])
@@ -55,7 +54,7 @@ class Actions(nn.Module):
         self.layers = moved(network()[3:5])
 
     def forward(self, A):
-        with mock.patch.object(_multiply, "_takes_series", return_value=True):
+        with override({"action": True}):
             Y = se.expm_multiply(A, self.layers(A[:2]).mT, t=A[0, 1:3])
         return torch.autograd.grad(Y.sin().sum(), A)[0]
 

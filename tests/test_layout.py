@@ -6,7 +6,17 @@ from pathlib import Path
 
 import torch_skewexp
 
-LEVELS = ["peft", "nn", "functions", "_autograd", "_algorithms", "_backends", "_math", "_torch"]
+LEVELS = [
+    "peft",
+    "nn",
+    "functions",
+    "_autograd",
+    "_algorithms",
+    "_backends",
+    "_math",
+    "_torch",
+    "_switch",
+]
 ROOT = Path(torch_skewexp.__file__).parent
 
 

@@ -16,6 +16,7 @@ from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
 from ._math.factors import no_factors
 from ._math.layouts import FULL
+from ._switch import FACTOR_ONCE
 from ._torch import private
 
 
@@ -50,11 +51,17 @@ def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
     return t * unfold(A, FULL, bool(check), setting.name)
 
 
-def _is_single(A: Tensor, t: Tensor) -> bool:
-    """Whether factors would serve one time each, are not needed, or would break a promise."""
-    once = private.surely(Nesting(A, t).sizes[0] == 1)
+def _factors_once(A: Tensor, t: Tensor) -> bool:
+    """True if the time points of each A should share one factorization.
+
+    That gains nothing if each A has a single t, or if n has a closed form. And `max_norm` forbids
+    the host sync that a factorization needs.
+    """
+    if must_not_wait(setting.name, A):
+        return False
+    single = private.surely(Nesting(A, t).sizes[0] == 1)
     closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.name != "linalg"
-    return once or closed or must_not_wait(setting.name, A)
+    return FACTOR_ONCE.taken(not single and not closed)
 
 
 def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:
@@ -82,7 +89,7 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
     ready, backend = square(A, "A"), setting.name
     if t is None:
         Q = exp(ready, bool(check), backend)
-    elif _is_single(ready, t := times(t, ready)):
+    elif not _factors_once(ready, t := times(t, ready)):
         Q = exp(times_skew(ready, t, check), False, backend)
     else:
         Q = at_times(ready, factor(ready, backend, check=bool(check)), t, backend)

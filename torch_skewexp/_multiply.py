@@ -11,16 +11,15 @@ from ._checks import columns, square, times
 from ._exponential import expm, times_skew
 from ._math.batches import Nesting
 from ._math.layouts import FULL
+from ._switch import ACTION
 from ._torch import private
 
 
 def _takes_series(A: Tensor, count: int, width: int) -> bool:
     """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
-    if must_not_wait(setting.name, A):
+    if must_not_wait(setting.name, A) or private.surely(width * A.numel() == 0):
         return False
-    return not private.surely(saving(A, count, width) <= 0) and not private.surely(
-        width * A.numel() == 0
-    )
+    return ACTION.taken(not private.surely(saving(A, count, width) <= 0))
 
 
 def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:

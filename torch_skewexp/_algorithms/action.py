@@ -17,6 +17,7 @@ from .._backends.base import Backend
 from .._math.factors import angles_of, no_factors
 from .._math.matrices import power_of_two
 from .._math.planes import turn_less_one, turn_rows
+from .._switch import ACTION_SERIES
 from .._torch.waits import before_waiting
 
 # For smaller n the whole exponential is always cheaper: it runs in SIMD lanes, or in one GPU
@@ -24,6 +25,7 @@ from .._torch.waits import before_waiting
 MIN_N = 33
 # The norm that one step of the series may cover. Its terms then grow to 17 times their sum.
 _REACH = 4.5
+_MAX_STEPS = 1000
 _TYPICAL_TERMS = 9  # at a norm of 1 in float32. Twice the digits take about twice as many
 
 
@@ -106,6 +108,8 @@ def _walk(
 ) -> tuple[Tensor, list[Tensor]] | None:
     """exp(t A) X in equal steps, and with `keep` the powers of each. None if over the budget."""
     before_waiting(A)
+    if not ACTION_SERIES.taken():
+        return None
     steps, digits = 1, -math.log10(torch.finfo(A.dtype).eps)
     while True:
         Y, kept, step = X, [], t / steps
@@ -121,7 +125,7 @@ def _walk(
             return None if lost.any() else (Y, kept)
         # The first terms show about 0.6 of the true norm, so each step gets a margin.
         wanted = steps * powers / 2.5
-        if wanted * (8 + 1.5 * digits) > budget:
+        if wanted > _MAX_STEPS or not ACTION_SERIES.taken(wanted * (8 + 1.5 * digits) <= budget):
             return None
         steps = math.ceil(wanted)
 

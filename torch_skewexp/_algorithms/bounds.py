@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._backends import by_products, choose, promise_of, promising
 from .._math import polynomial
+from .._switch import ONE_HOST_SYNC
 from .._torch import private
 from .._torch.precision import full_precision
 from .._torch.waits import read
@@ -42,7 +43,7 @@ def measured(backend: str, batches: Sequence[Tensor]) -> list[str]:
         and by_products(backend, M)
         and (_is_thin(M) or choose(backend, M).waits_for_norm)
     }
-    if len(waiting) > 1:
+    if len(waiting) > 1 and ONE_HOST_SYNC.taken():
         sizes = read([_eighth_power_of_bound(M) for M in waiting.values()])
         for (place, M), size in zip(waiting.items(), sizes, strict=True):
             names[place] = promise_for(backend, size ** (1 / 8), M.shape[-1] * (1 + _is_thin(M)))

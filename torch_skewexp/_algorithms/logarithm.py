@@ -11,6 +11,7 @@ from .._backends.base import Backend
 from .._math.batches import where
 from .._math.factors import sorted_planes
 from .._math.matrices import require_skew, skew
+from .._switch import NATIVE_LOG, NATIVE_WALK
 from .._torch.precision import full_precision
 from .._torch.waits import before_waiting
 from .nearby import nearby, spectral_norm
@@ -47,7 +48,7 @@ def _carefully(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
 
 def _principal(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
     """The principal logarithm, NaN where Q is not finite; and |Q'Q - I| in the Frobenius norm."""
-    quick = backend.quick_log(Q)
+    quick = backend.quick_log(Q) if NATIVE_LOG.taken() else None
     if quick is None:
         return _carefully(backend, Q)
     A, drift = quick
@@ -71,7 +72,8 @@ def _walk(backend: Backend, principal: Tensor, start: Tensor, noise: Tensor | No
     logs[:, 0], done = start, torch.zeros(paths, dtype=torch.int64, device=logs.device)
     blur = logs.real.new_zeros(paths, count) if noise is None else noise
     while True:
-        backend.walk(factors, blur, logs, done)
+        if NATIVE_WALK.taken():
+            backend.walk(factors, blur, logs, done)
         (waiting,) = (done < count).nonzero(as_tuple=True)
         if len(waiting) == 0:
             return logs

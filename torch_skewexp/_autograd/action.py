@@ -13,6 +13,7 @@ from .._backends import choose
 from .._math.factors import no_factors
 from .._math.layouts import FULL
 from .._math.matrices import inner
+from .._switch import FUSED_ACTION, FUSED_DENSE_ACTION
 from .exponential import bend, derivative, exp, factor
 from .flow import scaled
 from .fusion import Fusion, fused
@@ -206,5 +207,5 @@ class DenseAction(Fusion):
         )
 
 
-action = fused(FusedAction)
-dense_action = fused(DenseAction)
+action = fused(FusedAction, FUSED_ACTION)
+dense_action = fused(DenseAction, FUSED_DENSE_ACTION)

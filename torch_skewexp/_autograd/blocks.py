@@ -11,6 +11,7 @@ from .._backends import choose
 from .._math.blocks import by_block, gradient_factors
 from .._math.layouts import dense_shape
 from .._math.matrices import cast
+from .._switch import FUSED_BLOCK_PRODUCT, FUSED_ROTATION
 from .exponential import derivative, exp, state_for
 from .fusion import Fusion, fused
 from .layouts import fold, unfold
@@ -109,5 +110,5 @@ class Rotate(Fusion):
         return dx, fold(dA, layout, backend)
 
 
-turn = fused(Turn)
-rotate = fused(Rotate)
+turn = fused(Turn, FUSED_BLOCK_PRODUCT)
+rotate = fused(Rotate, FUSED_ROTATION)

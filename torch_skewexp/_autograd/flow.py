@@ -6,6 +6,7 @@ from .._backends import choose
 from .._math.batches import broadcast
 from .._math.factors import scale_angles
 from .._math.matrices import inner, skew
+from .._switch import FUSED_TIME_POINTS
 from .exponential import compose, derivative
 from .fusion import Fusion, fused
 from .operator import Gradients
@@ -44,4 +45,4 @@ class Flow(Fusion):
         return skew((D * t[..., None, None]).sum(-3)), None, inner(D, skew(A).unsqueeze(-3))
 
 
-flow = fused(Flow)
+flow = fused(Flow, FUSED_TIME_POINTS)

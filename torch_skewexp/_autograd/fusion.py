@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._switch import Shortcut
 from .._torch import private
 from .operator import Gradients, kernels_may_pull
 
@@ -31,7 +32,7 @@ class Fusion:
     alone: ClassVar[Callable[..., Tensor]]
 
 
-def fused(rule: type[Fusion]) -> Callable[..., Tensor]:
+def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
     parameters = inspect.signature(rule.forward).parameters.values()
     count = sum(parameter.annotation is Tensor for parameter in parameters)
     unused = (None,) * (len(parameters) - count)
@@ -54,6 +55,8 @@ def fused(rule: type[Fusion]) -> Callable[..., Tensor]:
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
         if private.watched(tensors) or any(M.is_neg() or M.is_conj() for M in tensors):
+            return rule.chain(*args)
+        if not shortcut.taken():
             return rule.chain(*args)
         if torch.is_grad_enabled():
             for tensor in tensors:

@@ -9,6 +9,7 @@ from .._algorithms import polar
 from .._algorithms.logarithm import NOISE, follow, logarithm
 from .._backends import choose
 from .._math.matrices import skew
+from .._switch import NATIVE_LOG_GRADIENT
 from .._torch.precision import full_precision
 from .exponential import compose, factor
 from .inverse import solve, solve_adjoint
@@ -70,7 +71,7 @@ class Log(Rule):
     @staticmethod
     def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, *options: Any) -> Gradients:
         backend = options[-1]
-        if kernels_may_pull(G, Q, A):
+        if kernels_may_pull(G, Q, A) and NATIVE_LOG_GRADIENT.taken():
             gradient = choose(backend, Q).log_adjoint(*dense((Q, A, G)))
             if gradient is not None:
                 return gradient, None

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._switch import SKIP_DISPATCHER
 from .._torch import private
 
 Gradients = Sequence[Tensor | None]
@@ -171,7 +172,7 @@ def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Calla
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if not private.watched(tensors):
+        if not private.watched(tensors) and SKIP_DISPATCHER.taken():
             if torch.is_grad_enabled():
                 for tensor in tensors:
                     if tensor.requires_grad:

@@ -12,6 +12,7 @@ from .._algorithms.thin import columns, derivative, gradient
 from .._backends import by_products
 from .._math.factors import factor_shape
 from .._math.polynomial import REACH
+from .._switch import GRAM_FORM
 from .operator import Gradients, Rule, Waits, operator, total
 
 
@@ -128,7 +129,8 @@ class ThinSeries(Rule):
 
     @staticmethod
     def kernel(X: Tensor, directions: Tensor, adjoint: bool, backend: str) -> Tensor:
-        if adjoint and directions.shape[-3] == 1 and by_products(backend, X):
+        is_gradient = adjoint and directions.shape[-3] == 1
+        if is_gradient and by_products(backend, X) and GRAM_FORM.taken():
             return gram.gradient(backend, X, directions[..., 0, :, :])
         return derivative(backend, X, directions, adjoint)
 
@@ -181,7 +183,9 @@ _thin_series = operator("thin_series", ThinSeries)
 
 
 def thin(X: Tensor, backend: str) -> Tensor:
-    return _by_products(X, backend) if by_products(backend, X) else _thin(X, backend)
+    if by_products(backend, X) and GRAM_FORM.taken():
+        return _by_products(X, backend)
+    return _thin(X, backend)
 
 
 def thin_series(X: Tensor, directions: Sequence[Tensor], adjoint: bool, backend: str) -> Tensor:

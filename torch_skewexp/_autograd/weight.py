@@ -6,6 +6,7 @@ from torch import Tensor
 from .._backends import choose
 from .._backends.base import memo_parts
 from .._math.layouts import LOWER
+from .._switch import FUSED_WEIGHT
 from .exponential import derivative, exp
 from .fusion import Fusion, fused
 from .layouts import fold, unfold
@@ -45,7 +46,7 @@ class Weight(Fusion):
         return fold(gradient, LOWER, backend), None
 
 
-_weight = fused(Weight)
+_weight = fused(Weight, FUSED_WEIGHT)
 
 
 def weight(X: Tensor, base: Tensor, backend: str) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._switch import CACHED
 from .._torch import private
 from ._reading import scope
 from ._requests import Cacheable, answer_all
@@ -56,7 +57,7 @@ class Cache:
         self.entries: dict[Hashable, dict[Cacheable, _Entry]] = {}  # for each mode of autograd
 
     def serves(self, holder: nn.Module) -> bool:
-        return holder in self.holders and private.context() == self.context
+        return holder in self.holders and private.context() == self.context and CACHED.taken()
 
     def entry(self, holder: Cacheable) -> _Entry:
         mode = torch.is_grad_enabled(), torch.is_inference_mode_enabled()

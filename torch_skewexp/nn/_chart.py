@@ -18,6 +18,7 @@ from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
 from .._math.layouts import LOWER
 from .._math.matrices import cast, eye_like, working
+from .._switch import MATRIX_FREE
 from .._torch import private
 from ._guard import Guard
 from ._reflections import reflect, reflections_of
@@ -133,7 +134,9 @@ class Chart(private.Convertible, Requester):
         if not (self.square and len(self.matrices) == 2) or must_not_wait(setting.name, X):
             return False
         rows = math.prod(x.shape[:-1])
-        return private.surely(rows > 0) and private.surely(saving(X, 1, rows) > 0)
+        return private.surely(rows > 0) and MATRIX_FREE.taken(
+            private.surely(saving(X, 1, rows) > 0)
+        )
 
     def linear(self, x: Tensor, X: Tensor, bias: Tensor | None) -> Tensor:
         """As `linear` with the weight. The last product is PyTorch's, and so follows autocast."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding, linear
 
 from .._checks import mixed_by_autocast
+from .._switch import MATRIX_FREE, ONCE_PER_FORWARD, ROTATE_INPUT, ROTATE_OUTPUT
 from .._torch import private
 from ._chart import Chart
 from ._holder import Holder, holder_of, holders_of
@@ -23,7 +24,7 @@ _WIDE = 128
 
 def _once(method: Callable[..., Any], module: Any, *args: Any, **kwargs: Any) -> Any:
     """Recurrent and attention modules read each weight several times in one call."""
-    if torch.compiler.is_dynamo_compiling():
+    if torch.compiler.is_dynamo_compiling() or not ONCE_PER_FORWARD.taken():
         return method(module, *args, **kwargs)
     with once(module.parametrizations.values()):
         return method(module, *args, **kwargs)
@@ -90,13 +91,21 @@ def _direct(layer: nn.Module) -> tuple[Any, Any]:
 def _linear(forward: Callable[..., Tensor], layer: Any, *args: Any, **kwargs: Any) -> Tensor:
     """Acts on the input, where that is cheaper than forming the weight."""
     holder, step = _direct(layer)
-    if isinstance(step, Chart) and step.shape[-1] >= _WIDE and not is_shared(holder):
+    if (
+        isinstance(step, Chart)
+        and (step.shape[-1] >= _WIDE or MATRIX_FREE.forced)
+        and not is_shared(holder)
+    ):
         x, (stored,) = _sole_input(args, kwargs), holder.originals()
         if x is not None and _suits(x, stored, step.shape[-1]) and step.acts_on(x, stored):
             return step.linear(x, stored, layer.bias)
     elif isinstance(step, RotationAdapter):
         x, (stored,) = _sole_input(args, kwargs), holder.originals()
-        if x is not None and _suits(x, stored, step.width) and step.acts_on(x, stored):
+        if (
+            x is not None
+            and _suits(x, stored, step.width)
+            and ROTATE_INPUT.taken(step.acts_on(x, stored))
+        ):
             x = step.rotated(x, stored, shared_blocks(holder), True)
             return linear(x, stored if step.axis == 1 else stored.mT, layer.bias)
     return forward(layer, *args, **kwargs)
@@ -105,7 +114,12 @@ def _linear(forward: Callable[..., Tensor], layer: Any, *args: Any, **kwargs: An
 def _look_up(forward: Callable[..., Tensor], table: Any, *args: Any, **kwargs: Any) -> Tensor:
     """An adapted Embedding rotates the vectors that it returns, and not its whole table."""
     (holder, step), ids = _direct(table), _sole_input(args, kwargs)
-    if not isinstance(step, RotationAdapter) or ids is None or is_sharded(holder.original):
+    if (
+        not isinstance(step, RotationAdapter)
+        or ids is None
+        or is_sharded(holder.original)
+        or not ROTATE_OUTPUT.taken()
+    ):
         return forward(table, *args, **kwargs)
     stored, padding = holder.original, table.padding_idx
     vectors = step.rotated(embedding(ids, stored, padding), stored, shared_blocks(holder), False)

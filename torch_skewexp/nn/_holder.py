@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._switch import SKIP_MODULE_CALL
 from .._torch import private
 from ._requests import Cacheable, Requester
 from ._sharding import broadcast_among, is_sharded, write_shards
@@ -52,7 +53,9 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
     def computed(self) -> Tensor:
         """As calling this module, which for a small weight takes a good part of the time."""
         step = None if torch.compiler.is_dynamo_compiling() else self.direct()
-        return self() if step is None else step.forward(*self.originals())
+        if step is not None and SKIP_MODULE_CALL.taken():
+            return step.forward(*self.originals())
+        return self()
 
     def agree(self, *tensors: Tensor) -> None:
         """Overwrites the tensors with those of the first rank that shares this layer."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._autograd.product import product
 from .._backends import by_products, setting
+from .._switch import REBASE_BOUND
 from .._torch.waits import read
 from ._chart import Chart
 from ._holder import Holder, holders_in
@@ -112,14 +114,14 @@ class Watch:
 def _too_near(watches: list[Watch]) -> dict[Watch, Tensor]:
     """Each test is dearer than the one before, and takes one wait for all the layers still left."""
     left = {watch: whole(watch.layer.parameter()) for watch in watches}
-    tests = [
-        partial(Watch.is_clear, squarings=0),
-        partial(Watch.is_clear, squarings=2),
-        Watch.measure,
-    ]
-    # The first test often fails. It is worth trying only where its wait is free.
-    for test in tests[any(by_products(setting.name, X) for X in left.values()) :]:
-        verdicts = [test(watch, X).int() for watch, X in left.items()]  # type: ignore[operator]
+    tests: list[Callable[[Watch, Tensor], Tensor]] = []
+    if REBASE_BOUND.taken():
+        # The loosest bound often fails, so it is worth trying only where a host sync is free.
+        if not any(by_products(setting.name, X) for X in left.values()):
+            tests.append(partial(Watch.is_clear, squarings=0))
+        tests.append(partial(Watch.is_clear, squarings=2))
+    for test in [*tests, Watch.measure]:
+        verdicts = [test(watch, X).int() for watch, X in left.items()]
         for watch, verdict in zip(left, verdicts, strict=True):
             # All ranks take the first one's verdict, since rounding could make theirs differ.
             watch.layer.holder.agree(verdict)
