@@ -12,6 +12,8 @@
  *                A x = angle y and A y = -angle x. The last row holds the h angles, in no order
  *                and of either sign, and then zeros. For odd n the last y and its angle are zero.
  *
+ * No pointer is a flag: other arguments say which buffers a call uses, and it ignores the rest.
+ *
  * On the CPU, the functions up to skewexp_walk also take complex numbers, as pairs. Their factors
  * are n + 1 rows: W and then the angles, for A = W' diag(i angles) W, where ' conjugates too.
  */
@@ -48,6 +50,15 @@ enum {
   /* As SKEWEXP_LARGE, but by a polynomial where the norm is small, for real n > 4. Q is required.
    * The factors have one more row, and are opaque: they serve only Dexp and its adjoint, with A. */
   SKEWEXP_ADAPTIVE
+};
+
+/* What a call computes, and so which buffers it uses. */
+enum {
+  SKEWEXP_EXP,            /* Q from A */
+  SKEWEXP_EXP_AND_FACTOR, /* Q and the factors from A */
+  SKEWEXP_FACTOR,         /* the factors from A */
+  SKEWEXP_COMPOSE,        /* Q from the factors */
+  SKEWEXP_MAP             /* a linear map of X; this is the step of skewexp_map, and of no other */
 };
 
 /* The bits of a linear map. It scales the blocks of X in the Schur basis by a sinc, or by its
@@ -94,18 +105,18 @@ typedef struct {
   int32_t sweeps;          /* QR sweeps allowed for each angle before Jacobi's method takes over */
   int32_t instruction_set; /* CPU: at most skewexp_instruction_set() */
   int32_t threads;         /* CPU: how many threads parallel_for runs */
-  skewexp_parallel_for parallel_for; /* CPU: NULL to stay on the calling thread */
+  skewexp_parallel_for parallel_for; /* CPU: unused if `threads` is 1 */
   void* stream;                      /* CUDA: a stream of the current device */
   int32_t is_complex;
 } skewexp_plan;
 
 /* The CUDA library has the next two for real matrices and SKEWEXP_SMALL only. */
 
-/* Q = exp of the skew part of A, and its factors. Either output may be NULL. If A is NULL, the
- * factors are read instead. With `check`, which the CUDA library ignores, a matrix far from skew
- * raises the alarm. */
-SKEWEXP_API int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,
-                                int32_t check);
+/* Q = exp of the skew part of A, or its factors, or both, as `step` says. With `check`, which the
+ * CUDA library ignores, the alarm is raised for a matrix that is far from skew, or whose symmetric
+ * part has an entry above 1e-3 that may be more than rounding. */
+SKEWEXP_API int32_t skewexp_exp(const skewexp_plan* plan, int32_t step, const void* A, void* Q,
+                                void* factors, int32_t check);
 
 /* Y = map(X). SKEWEXP_CLOSED reads A, and knows only Dexp and its adjoint; the other methods
  * read the factors. On the CPU, an inverse raises the alarm on the conjugate locus. */
@@ -122,14 +133,22 @@ SKEWEXP_API int32_t skewexp_log(const skewexp_plan* plan, const void* Q, void* A
 SKEWEXP_API int32_t skewexp_log_adjoint(const skewexp_plan* plan, const void* Q, const void* A,
                                         const void* G, void* Y);
 
-/* CPU: each item is a path of `count` > 0 samples, given by the factors of their principal
- * logarithms and a real noise for each. A has count + 1 matrices for a path: its start, and then
- * each sample's logarithm near the one before. A sample that is not finite repeats that one. The
- * walk goes on from the samples that are `done`, and stops at one whose angles are tied. */
-SKEWEXP_API int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise,
-                                 void* A, int64_t* done, int64_t count);
+/* CPU, with SKEWEXP_CLOSED or SKEWEXP_SMALL: A = the logarithm within pi of `near`, from the
+ * principal one. `unsure` gets a real number for each matrix: 0, or 1 if the matrix needs
+ * skewexp_walk or its `near` is not skew. If there is any 1, the alarm is raised. */
+SKEWEXP_API int32_t skewexp_log_near(const skewexp_plan* plan, const void* principal,
+                                     const void* near, void* A, void* unsure);
 
-/* CPU: A from what is stored. `check` is as above, and applies to SKEWEXP_FULL. */
+/* CPU: each item is a path of `count` samples, given by the factors of their principal logarithms
+ * and a real noise for each. A has count + 1 matrices for a path: its start, and then each sample's
+ * logarithm near the one before. A sample that is not finite repeats that one. `far` marks the
+ * samples that have none within pi. They get the nearest, or with `keep_turns` the one whose angles
+ * are nearest. */
+SKEWEXP_API int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise,
+                                 void* A, uint8_t* far, int64_t count, int32_t keep_turns);
+
+/* CPU: A from what is stored. `check` applies to SKEWEXP_FULL, and raises the alarm for a symmetric
+ * part of any size that may be more than rounding. */
 SKEWEXP_API int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A,
                                    int32_t layout, int32_t check);
 
@@ -141,37 +160,52 @@ SKEWEXP_API int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* 
 SKEWEXP_API int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands,
                                     const void* A, const void* B, void* C);
 
-/* CPU: a layer's weight Y = base exp(A), for A in the layout SKEWEXP_LOWER. The memo, which may be
- * NULL, gets three arrays, one after another: A, the base, and the factors. */
-SKEWEXP_API int32_t skewexp_weight(const skewexp_plan* plan, const void* stored, const void* base,
-                                   void* memo, void* Y);
+/* CPU: a layer's weight Y = base exp(A), for A in the layout SKEWEXP_LOWER. The step is
+ * SKEWEXP_EXP, or SKEWEXP_EXP_AND_FACTOR to fill the memo with three arrays: A, the base, and the
+ * factors. */
+SKEWEXP_API int32_t skewexp_weight(const skewexp_plan* plan, int32_t step, const void* stored,
+                                   const void* base, void* memo, void* Y);
 
 /* CPU: Y = the gradient in what was stored, for the cotangent G of that weight. */
 SKEWEXP_API int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo,
                                            const void* G, void* Y);
 
-/* CPU: if G is NULL, Y = X exp(A), for the generators A in a packed layout. Otherwise G is the
- * cotangent of that, Y gets the gradient in X unless it is NULL, and `gradient` the one in A. */
+/* CPU: Y = X exp(A), for the generators A in a packed layout. */
 SKEWEXP_API int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows,
-                                   const void* stored, const void* X, const void* G, void* Y,
-                                   void* gradient);
+                                   const void* stored, const void* X, void* Y);
 
-/* CPU: each item has `count` times t, and they are shared out in `parts`. If G is NULL, Y holds
- * exp(t A) for each time. Otherwise G holds their cotangents, dt gets the gradient in t, and Y gets
- * a 2h x 2h matrix for each part, whose sum is the gradient in A in the basis of the factors. */
+/* CPU: for the cotangent G of that, the gradient in what is stored, and if needed the one in X. */
+SKEWEXP_API int32_t skewexp_rotate_adjoint(const skewexp_plan* plan, const skewexp_rows* rows,
+                                           const void* stored, const void* X, const void* G,
+                                           void* gradient, int32_t needs_dX, void* dX);
+
+/* CPU: Y = exp(t A) for each of an item's `count` time points, which are shared out in `parts`. */
 SKEWEXP_API int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t,
-                                 const void* G, void* Y, void* dt, int64_t count, int64_t parts);
+                                 void* Y, int64_t count, int64_t parts);
+
+/* CPU: for the cotangents G of those, dt gets the gradient in t. `sums` gets a 2h x 2h matrix for
+ * each part, and their sum is the gradient in A in the basis of the factors. */
+SKEWEXP_API int32_t skewexp_flow_adjoint(const skewexp_plan* plan, const void* factors,
+                                         const void* t, const void* G, void* sums, void* dt,
+                                         int64_t count, int64_t parts);
+
+/* What the CUDA library does about a matrix that is not skew. */
+enum {
+  SKEWEXP_NO_CHECK,
+  SKEWEXP_CHECK_SETS_FLAG, /* where the CPU library would raise the alarm */
+  SKEWEXP_CHECK_GIVES_NAN  /* for a matrix that is far from skew */
+};
 
 /* CUDA: an exponential or a derivative in one launch, up to SKEWEXP_CUDA_MAX_N, or half that if
  * complex. SKEWEXP_CLOSED takes only the layout SKEWEXP_FULL, and no base. */
 typedef struct {
   const void* stored;
-  const void* base; /* if not NULL, the function is base exp(A) */
-  const void* X;    /* if not NULL, Y = Dexp(A)[skew(X)], or with `adjoint` the gradient for X */
+  const void* base; /* With `has_base`, the function is base exp(A). */
+  const void* X;    /* With `derivative`, Y = Dexp(A)[skew(X)], or the `adjoint` of that on X. */
   void* Y;
-  void* memo;    /* if not NULL, it gets two arrays, one after another: A and the base */
-  int32_t* flag; /* with `check`, a matrix far from skew sets it; if it is NULL, that gives NaN */
-  int32_t layout, gradient_layout, adjoint, check;
+  void* memo; /* With `has_memo`, it gets two arrays, one after another: A and the base. */
+  int32_t* flag;
+  int32_t layout, gradient_layout, adjoint, check, has_base, derivative, has_memo;
 } skewexp_fused_call;
 SKEWEXP_API int32_t skewexp_fused(const skewexp_plan* plan, const skewexp_fused_call* call);
 

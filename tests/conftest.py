@@ -80,7 +80,8 @@ def exponentials(monkeypatch):
 
     def counted(function, task, like, *args, shape=None):
         exponentiating = backend.c_exp, backend.c.skewexp_weight, backend.c.skewexp_rotate
-        if function in exponentiating and args[0] is not None:
+        only_composes = function == backend.c_exp and args[0] == library.COMPOSE
+        if function in (*exponentiating, backend.c.skewexp_rotate_adjoint) and not only_composes:
             shapes.append(shape or like.shape)
         return run(function, task, like, *args, shape=shape)
 
@@ -95,6 +96,16 @@ def method(request):
     forced = {"action": acts, "matrix_free": acts, "action_series": request.param == "series"}
     with override(forced):
         yield request.param
+
+
+@pytest.fixture
+def nan_in_new_memory(monkeypatch):
+    """In this mode PyTorch fills new tensors with NaN, so a result that is never written shows."""
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    assert torch.ones(1).new_empty(2).isnan().all()
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "_local_scalar_dense
 class Counter(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.waits = [], 0
+        self.operations, self.waits, self.largest = [], 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
@@ -25,7 +25,10 @@ class Counter(TorchDispatchMode):
         self.waits += any(index is not None and index.dtype == torch.bool for index in indices)
         if not function.is_view and name not in FREE:
             self.operations.append(name)
-        return function(*args, **(kwargs or {}))
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not function.is_view:
+            self.largest = max(self.largest, result.numel())
+        return result
 
 
 @contextmanager

@@ -6,12 +6,24 @@ import math
 import pytest
 import scipy.sparse.linalg
 import torch
+from counting import counting
 from derivative_checks import assert_same_transforms, thorough_gradcheck
-from oracles import F64, close, daleckii_krein, power_series, skew, spectra, uniform, with_norm
+from oracles import (
+    F64,
+    close,
+    complex_spectra,
+    daleckii_krein,
+    power_series,
+    skew,
+    spectra,
+    uniform,
+    with_norm,
+)
 from torch import func
 from torch.linalg import matrix_norm
 
 import torch_skewexp as se
+from torch_skewexp._switch import override
 
 KINDS = [torch.float32, F64, torch.complex64, torch.complex128]
 
@@ -77,6 +89,72 @@ def test_hard_spectra_and_a_large_angle_that_the_columns_barely_see(method, dtyp
         X, G = torch.randn(2, 1, 36, 2, dtype=dtype)
         X[:, -2:, 0], X[:, -2:, 1] = 1e-12, 1e-5
         assert_action_contract(A.to(dtype), X, G, X.new_ones(1))
+
+
+def all_alike(n, kind):
+    """Generators of 2-norm 1 whose long sums round the same way at every step."""
+    ones, eye = torch.ones(n, n, dtype=F64), torch.eye(n, dtype=F64)
+    if kind.is_complex:
+        return [-1j * (ones / n - eye), -1j * ones / n, -0.5j * (ones / n + eye)]
+    even = (torch.arange(n) % 2 == 0).double()
+    lower = torch.diag(even[:-1], -1) - torch.outer(1 - even, even) * 2 / n
+    return [lower - lower.T]
+
+
+@pytest.mark.parametrize("kind", [torch.float32, torch.complex64], ids=str)
+@pytest.mark.parametrize("n", [64, 256, 500])
+def test_entries_that_are_all_alike(method, kind, n):
+    X = torch.stack([torch.eye(n)[0], torch.eye(n)[0] + 1 / n, torch.ones(n) / 3], -1).to(kind)
+    for A, t, k in itertools.product(all_alike(n, kind), (1.1, 3.4, 4.4), (1, 3)):
+        columns = X[None, :, :k]
+        assert_action_contract(A.to(kind), columns, columns.flip(1), torch.tensor([t]))
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize("spacing", ["even", "powers of ten", "one long", "zero"])
+def test_the_gradient_at_many_time_points_in_the_schur_basis(device, kind, spacing):
+    t = {
+        "even": torch.linspace(-30, 100, 40),
+        "powers of ten": torch.logspace(-12, 3, 40),
+        "one long": torch.tensor([300] + [1e-3] * 39),
+        "zero": torch.zeros(40),
+    }[spacing].to(device, kind.to_real())
+    hard = complex_spectra(11) if kind.is_complex else spectra(11)
+    X, G = torch.randn(2, 40, 11, 2, dtype=kind, device=device)
+    # The longest time point gets no cotangent, so that it cannot hide the error of the others.
+    G[t.argmax()] *= spacing != "one long"
+    with override({"action": True, "action_series": False}):
+        for A in (generator(11, 1, kind), *hard[1::2]):
+            assert_action_contract(A.to(device, kind), X, G, t)
+
+
+def test_many_columns_and_time_points_of_their_own_in_the_schur_basis():
+    A, X = uniform(3, 6), torch.randn(500, 3, 6, 9, dtype=F64)
+    t = torch.randn(500, 3, dtype=F64) ** 3 * torch.tensor([1e-3, 1, 10])
+    with override({"action": True, "action_series": False}):
+        Y = se.expm_multiply(A.requires_grad_(), X, t=t)
+        (found,) = torch.autograd.grad(Y, A, G := torch.randn_like(Y))
+    each = t[..., None, None]
+    close(found, skew((each * daleckii_krein(-each * A.detach(), G @ X.mT)).sum(0)), 1e-8)
+
+
+def largest_tensor(call):
+    """The number of entries of the largest tensor that any PyTorch operator returns."""
+    with counting() as counter:
+        call()
+    return counter.largest
+
+
+@pytest.mark.parametrize("kind", [torch.float32, torch.complex128], ids=str)
+def test_no_matrix_is_kept_for_each_time_point_or_item(kind):
+    def round_trip(A, X, t):
+        se.expm_multiply(A.requires_grad_(), X, t=t).sum().real.backward()
+
+    A, t = generator(128, 1, kind), torch.linspace(0, 100, 1000)
+    one_state = largest_tensor(lambda: round_trip(A, torch.randn(128, 1, dtype=kind), t))
+    assert one_state <= 128 * 128 * len(t) / 10
+    A, X = uniform(4, 16).to(kind), torch.randn(16, 50, 4, 16, 1, dtype=kind)
+    assert largest_tensor(lambda: round_trip(A, X, t[:50, None])) <= 2 * X.numel()
 
 
 def test_against_scipy(method):

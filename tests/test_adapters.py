@@ -13,6 +13,7 @@ from torch.nn.functional import embedding, linear
 import torch_skewexp as se
 from torch_skewexp._autograd.blocks import rotate
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF
+from torch_skewexp._switch import override
 
 GENERATOR = "parametrizations.weight.0.generator"
 
@@ -80,16 +81,13 @@ def test_only_the_input_and_the_parameters_are_saved(kind):
     assert layer(x).dtype == kind
 
 
-def test_the_weight_is_rotated_where_that_is_cheaper(monkeypatch):
-    layer, shapes = moved(se.rotation_adapter(nn.Linear(8, 6), 4)), []
-    adapter, rotated = layer.parametrizations.weight[0], layer.parametrizations.weight[0].rotated
-    monkeypatch.setattr(
-        adapter, "rotated", lambda x, *rest: shapes.append(len(x)) or rotated(x, *rest)
-    )
-    for recording, rows in ((False, 5), (False, 7), (True, 7), (True, 100)):
-        with torch.set_grad_enabled(recording):
-            layer(torch.randn(rows, 8))
-    assert shapes == [5, 6, 7, 6]
+def test_the_weight_is_rotated_where_that_is_cheaper():
+    layer, found = moved(se.rotation_adapter(nn.Linear(8, 6), 4)), []
+    for recording, batch_size in ((False, 5), (False, 7), (True, 7), (True, 100)):
+        with torch.set_grad_enabled(recording), override() as runs:
+            layer(torch.randn(batch_size, 8))
+        found.append(runs["rotate_input"])
+    assert found == [1, 0, 1, 0]
 
 
 @pytest.mark.parametrize("padding", [None, 1])
@@ -113,6 +111,14 @@ def test_options_of_an_embedding_that_need_a_trained_table(option):
     with pytest.raises(ValueError, match=f"{option}.*unset"):
         se.rotation_adapter(table)
     assert type(table) is nn.Embedding and table.weight.requires_grad
+
+
+@pytest.mark.parametrize("option", [{"max_norm": 1}, {"scale_grad_by_freq": True}], ids=str)
+def test_options_that_are_set_after_adapting(option):
+    table, ids = moved(se.rotation_adapter(nn.Embedding(5, 4), 4)), torch.tensor([1, 1, 3])
+    vars(table).update(option)
+    expected = gradients(embedding(ids, table.weight, **option), table.get_parameter(GENERATOR))
+    close(gradients(table(ids), table.get_parameter(GENERATOR)), expected, 1e-6)
 
 
 def test_derivatives_of_every_order(device):

@@ -103,7 +103,7 @@ def test_a_cast_is_no_fault_and_casting_back_is_orthogonal_again(shape, half):
         layer = se.orthogonal(nn.Linear(*shape))
         W, contract = layer.weight, 20 * torch.finfo().eps * math.sqrt(max(shape))
         close(layer.double().weight.float(), W, contract)
-        close(layer.to(half).weight.float(), W, 0.02)
+        close(layer.eval().to(half).weight.float(), W, 0.02)
         assert defect(layer.float().weight) < contract
 
 

@@ -11,7 +11,7 @@ from layer_kinds import EVERY, build, moved, output
 from oracles import F64, close
 from test_compile import network, outcome
 from torch import func, nn
-from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
 
 import torch_skewexp as se
@@ -38,20 +38,28 @@ def test_every_kind_of_layer_at_once(device):
     close(found, results(), 2e-4)
 
 
-def test_all_matrices_of_one_shape_are_one_call(exponentials):
-    layers = [
-        *stack().float(),
-        se.orthogonal(nn.Linear(4, 6)),
-        se.orthogonal(nn.Linear(6, 12), blocks=2),
-        se.rotation_adapter(nn.Linear(12, 3), 6),
-        se.rotation_adapter(nn.Linear(15, 3), 6),
-        *(se.orthogonal(nn.Linear(20, 4)) for _ in range(2)),
+def test_all_layers_of_one_shape_are_one_call(exponentials):
+    makers = [
+        lambda: se.orthogonal(nn.Linear(6, 6)),
+        lambda: se.orthogonal(nn.Linear(4, 6)),
+        lambda: se.rotation_adapter(nn.Linear(12, 3), 6),
+        lambda: se.orthogonal(nn.Linear(20, 4)),
     ]
-    exponentials.clear()
-    with se.cached(nn.ModuleList(layers)):
-        assert all(layer.weight is layer.weight for layer in layers)
-    assert exponentials == [(11, 6, 6), (2, 8, 8)]
-    assert layers[0].weight is not layers[0].weight
+    layers = nn.ModuleList(make() for make in makers * 3)
+    with se.cached(layers):
+        for layer in [*layers, *layers]:
+            layer(torch.ones(layer.in_features) @ layer.weight.T @ layer.weight)
+    assert [shape[0] for shape in exponentials] == [3] * len(makers)
+
+
+def test_a_loop_keeps_one_copy_of_the_weight():
+    model, saved = stack(1), set()
+    hooks = torch.autograd.graph.saved_tensors_hooks(
+        lambda M: (M.shape == (6, 6) and saved.add(M.data_ptr())) or M, lambda M: M
+    )
+    with hooks, se.cached(model):
+        outputs = [model[0](X.clone().requires_grad_()) for _ in range(5)]
+    assert len(outputs) > len(saved) == 1
 
 
 def test_a_loop_over_a_cell(exponentials):
@@ -73,11 +81,13 @@ def test_it_belongs_to_one_model_and_one_thread_and_nests(exponentials):
     model = stack()
     twin = copy.deepcopy(model)
     with se.cached(model), ThreadPoolExecutor(1) as pool:
-        weight = model[0].weight
+        model(X)
         with se.cached(model[:1]), se.cached(twin):
-            assert model[0].weight is weight and twin[0].weight is twin[0].weight
-        assert model[0].weight is weight and twin[0].weight is not twin[0].weight
-        assert pool.submit(lambda: model[0].weight).result() is not weight
+            model(X), twin(X), twin(X)
+        model(X)
+        assert exponentials == [(3, 6, 6)] * 2
+        twin[0](X), pool.submit(model[0], X).result()
+        assert exponentials[2:] == [(6, 6)] * 2
 
 
 def test_nothing_outlives_it_even_after_an_error():
@@ -85,7 +95,8 @@ def test_nothing_outlives_it_even_after_an_error():
     gc.disable()
     try:
         with pytest.raises(KeyError), se.cached(model):
-            weight = weakref.ref(model[0].weight)
+            weight = weakref.ref(model[0](X.clone().requires_grad_()).grad_fn._saved_mat2._base)
+            assert weight() is not None
             raise KeyError
         assert weight() is None
     finally:
@@ -156,11 +167,23 @@ def test_each_mode_of_autograd_and_second_derivatives():
     close(found, penalty_gradients(), 1e-12)
 
 
-def test_a_parametrization_stacked_on_ours_is_run_once():
-    layer = stack(1)[0]
-    parametrize.register_parametrization(layer, "weight", nn.Dropout())
+def test_pytorchs_own_maps_are_computed_once(monkeypatch):
+    layer, calls, solve = moved(build("cayley")), [], torch.linalg.solve
+    monkeypatch.setattr(torch.linalg, "solve", lambda *args: calls.append(1) or solve(*args))
     with se.cached(layer):
-        assert layer.weight is layer.weight and (layer.weight == 0).any()
+        close(layer.weight, layer.weight, 0)
+    assert len(calls) == 1
+
+
+def test_per_sample_gradients_share_the_weights_too(exponentials):
+    model = Cached(nn.Sequential(*[stack(1)[0]] * 3))
+    expected = torch.autograd.grad(model.model(X[1]).sin().sum(), [*model.parameters()])
+    parameters = {name: p.detach() for name, p in model.named_parameters()}
+    exponentials.clear()
+    loss = func.grad(lambda parameters, x: func.functional_call(model, parameters, x).sin().sum())
+    found = func.vmap(loss, (None, 0))(parameters, X)
+    assert len(exponentials) == 1
+    close(tuple(gradient[1] for gradient in found.values()), expected, 1e-12)
 
 
 class Cached(nn.Module):

@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from oracles import assert_contract, close, daleckii_krein, skew, uniform
+from releases import HAS_TORCHSCRIPT
 from torch import func, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -265,7 +266,7 @@ def test_opcheck_on_every_operator(default_device):
                 torch.autograd.grad(
                     se.dexp(A, A).sum() + thin[0](thin.original).sum(), [A, thin.original]
                 )
-                se.expm(A)
+                se.expm(A), se.expm(A, t=0.5)
     assert recorder.calls.keys() == set(torch.ops.torch_skewexp)
     samples = list(recorder.calls.items())
     for A in (
@@ -284,6 +285,8 @@ def test_opcheck_on_every_operator(default_device):
         "plane_map": [0],
         "log": [1],
         "unwrap": [1],
+        "checked_skew": [1],
+        "checked_skew_bounded": [1],
         "thin_adjoint": [1, 2],
     }
     for name, (function, args) in samples:
@@ -310,19 +313,26 @@ def test_complex_numbers_beneath_a_dispatch_mode_and_compiled(device):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_torchscript_and_onnx_after_merging(tmp_path):
-    from onnx.reference import ReferenceEvaluator
-
+@pytest.mark.skipif(not HAS_TORCHSCRIPT, reason="this PyTorch has no TorchScript")
+def test_torchscript_after_merging(tmp_path):
     model, x = network().float().eval(), torch.randn(3, 2, 6)
     expected = model(x).detach()
     with pytest.raises((RuntimeError, torch.jit.frontend.NotSupportedError)):
         torch.jit.save(torch.jit.script(model[-1]), tmp_path / "refused.pt")
     with pytest.raises((RuntimeError, torch.jit.frontend.NotSupportedError)):
         torch.jit.script(Everything())
+    close(torch.jit.script(se.merge(model))(x), expected, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_onnx_after_merging():
+    from onnx.reference import ReferenceEvaluator
+
+    model, x = network().float().eval(), torch.randn(3, 2, 6)
+    expected = model(x).detach()
     with pytest.raises(torch.onnx.OnnxExporterError, match="torch_skewexp"):
         torch.onnx.export(Mixed().eval(), (uniform(6).float(),), dynamo=True, verbose=False)
     model = se.merge(model)
-    close(torch.jit.script(model)(x), expected, 1e-6)
     proto = torch.onnx.export(
         model, (x,), input_names=["x"], dynamo=True, verbose=False
     ).model_proto
@@ -330,6 +340,7 @@ def test_torchscript_and_onnx_after_merging(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not HAS_TORCHSCRIPT, reason="this PyTorch has no TorchScript")
 def test_tracing_does_not_freeze_the_result():
     A, B = uniform(5), uniform(5)
     close(torch.jit.trace(lambda A: se.expm(A), A)(B), daleckii_krein(B), 1e-14)

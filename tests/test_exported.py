@@ -84,6 +84,15 @@ def products():
     return make_fx(Products())(A.clone().requires_grad_()), A
 
 
+class TimePoints(nn.Module):
+    """The check that knows its time points, with and without `max_norm`."""
+
+    def forward(self, A):
+        with se.use_backend("matmul", max_norm=4):
+            Q = se.expm(A, t=0.5)
+        return Q + se.expm(A, t=A[0, 1:3])
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
@@ -92,6 +101,7 @@ PROGRAMS = {
     "derivatives": derivatives,
     "actions": actions,
     "products": products,
+    "time_points": lambda: (TimePoints(), 0.5 * uniform(5)),
 }
 
 

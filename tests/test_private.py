@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from releases import HAS_TORCHSCRIPT
 from torch import func, nn
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -23,14 +24,15 @@ def test_every_observer_is_noticed():
     probe(x), probe(nn.Parameter(x))
     assert seen == [True, True]
     func.vmap(probe)(x), func.grad(probe)(x), make_fx(probe)(x), probe(x.to("meta"))
-    torch.jit.trace(probe, x, check_trace=False)
+    if HAS_TORCHSCRIPT:
+        torch.jit.trace(probe, x, check_trace=False)
     with forward_ad.dual_level():
         probe(x)
     doubled = 2 * x.requires_grad_()
     doubled.register_hook(lambda gradient: probe(gradient) * gradient)
     torch.autograd.grad(doubled, x, torch.eye(2), is_grads_batched=True, retain_graph=True)
     torch.autograd.grad(doubled.sgn().sum(), x)
-    assert seen[2:] == [False] * 8
+    assert seen[2:] == [False] * (7 + HAS_TORCHSCRIPT)
 
 
 @pytest.fixture(scope="session")  # once its library is gone, older releases fail to compile

@@ -1,6 +1,8 @@
 """A wide Linear that acts on its rows, against the same layer through its weight."""
 
+import contextlib
 import copy
+import functools
 
 import pytest
 import torch
@@ -8,8 +10,9 @@ from derivative_checks import assert_same_transforms
 from layer_kinds import moved
 from oracles import F64, close, daleckii_krein
 from torch import func, nn
-from torch.nn.functional import linear
+from torch.nn.functional import embedding, linear
 from torch.nn.utils import parametrize
+from torch.overrides import TorchFunctionMode
 
 import torch_skewexp as se
 
@@ -81,6 +84,64 @@ def test_whoever_needs_to_see_the_weight_does(exponentials):
         with context:
             close(watched(watched(x)), linear(seen[0], watched.weight, watched.bias), 1e-5)
     assert len(exponentials) == 2
+
+
+def test_a_conv1d_uses_its_weight_as_it_is():
+    from transformers.pytorch_utils import Conv1D
+
+    layer, x = moved(se.orthogonal(Conv1D(512, 512)), 0.02), torch.randn(4, 512)
+    close(layer(x), x @ layer.weight + layer.bias, 1e-5)
+
+
+class Rounding(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function in (linear, embedding):
+            args = (args[0], args[1].round(decimals=2), *args[2:])
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("use_cached", [False, True])
+@pytest.mark.parametrize("patch", ["the class", "the class, wrapped", "the function", "a mode"])
+@pytest.mark.parametrize("kind", ["orthogonal", "adapter", "adapted table"])
+def test_a_patch_that_rounds_the_weight_sees_all_of_it(monkeypatch, kind, patch, use_cached):
+    plain, function = (nn.Embedding, embedding) if "table" in kind else (nn.Linear, linear)
+    layer = plain(512, 512, dtype=F64)
+    layer = moved(
+        se.orthogonal(layer) if kind == "orthogonal" else se.rotation_adapter(layer), 0.02
+    )
+    x = torch.tensor([3, 5]) if "table" in kind else torch.randn(2, 512, dtype=F64)
+    rest = () if "table" in kind else (layer.bias,)
+    expected = function(x, layer.weight.round(decimals=2), *rest)
+    layer(x)
+
+    def forward(self, x):
+        return function(x, self.weight.round_(decimals=2), *rest)
+
+    if patch == "the function":
+        rounding = lambda x, W, *rest: function(x, W.round(decimals=2), *rest)  # noqa: E731
+        monkeypatch.setattr(nn.functional, function.__name__, rounding)
+    elif patch != "a mode":
+        wrap = functools.wraps(plain.forward) if "wrapped" in patch else lambda f: f
+        monkeypatch.setattr(plain, "forward", wrap(forward))
+    with se.cached(layer if use_cached else nn.Identity()):
+        with Rounding() if patch == "a mode" else contextlib.nullcontext():
+            close(layer(x), expected, 1e-12)
+        assert not torch.equal(layer.weight, layer.weight.round(decimals=2))
+
+
+def test_a_hook_on_all_modules_sees_the_weight():
+    layer, seen = wide(), []
+    with nn.modules.module.register_module_forward_hook(lambda module, *_: seen.append(module)):
+        layer(torch.randn(N))
+    assert layer.parametrizations.weight in seen
+
+
+@pytest.mark.parametrize("make", [wide, lambda: moved(se.rotation_adapter(nn.Linear(N, N)))])
+def test_the_input_of_a_frozen_layer_may_be_overwritten(make):
+    layer, x = make().requires_grad_(False), torch.randn(2, N, requires_grad=True)
+    hidden = x.clone()
+    hidden += layer(hidden)
+    close(torch.autograd.grad(hidden.sum(), x)[0][0], 1 + layer.weight.sum(0), 1e-5)
 
 
 def test_other_inputs_go_as_in_a_plain_layer(exponentials):

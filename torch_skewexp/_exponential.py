@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ._autograd.angles import angles
+from ._autograd.check import checked_skew
 from ._autograd.exponential import compose, derivative, exp, factor
 from ._autograd.flow import flow
 from ._autograd.inverse import solve
@@ -40,18 +41,33 @@ def skew(X: Tensor) -> Tensor:
     return matrices.skew(square(X, "X")).to(X.dtype)
 
 
-def at_times(A: Tensor, factors: Tensor, t: Tensor, backend: str) -> Tensor:
+def generator(A: Tensor, check: bool = True) -> Tensor:
+    """A as square matrices in the dtype that they are computed in."""
+    ready = square(A, "A")
+    if ready is A or not check:
+        return ready
+    # In half precision any flaw that passes the check may be rounding. So this check has a time
+    # point of zero, which never warns, and later ones find an exactly skew matrix.
+    return checked_skew(ready, ready.new_zeros((*A.shape[:-2], 1)), setting.name)
+
+
+def skew_at(A: Tensor, t: Tensor, check: bool) -> Tensor:
+    """The skew part of A, for use at the time points t, of shape (..., T) on the batch of A."""
+    return checked_skew(A, t, setting.name) if check else unfold(A, FULL, False, setting.name)
+
+
+def _exp_at(A: Tensor, t: Tensor, check: bool) -> Tensor:
     """exp(t A), for t as a batch of 1 x 1 matrices that broadcasts against A."""
-    nesting = Nesting(A, t)
-    return nesting.restore(flow(A, factors, nesting.nest(t, 1)[..., 0, 0], backend))
+    nesting, backend = Nesting(A, t), setting.name
+    nested = nesting.nest(t, 1)[..., 0, 0]
+    # The check is on A and not on t A, since its tolerance is partly absolute.
+    A = skew_at(A, nested, check)
+    if _factors_once(A, nesting):
+        return nesting.restore(flow(A, factor(A, backend), nested, backend))
+    return exp(t * A, False, backend)
 
 
-def times_skew(A: Tensor, t: Tensor, check: bool) -> Tensor:
-    """t A. The check is on A, since its tolerance is partly absolute."""
-    return t * unfold(A, FULL, bool(check), setting.name)
-
-
-def _factors_once(A: Tensor, t: Tensor) -> bool:
+def _factors_once(A: Tensor, nesting: Nesting) -> bool:
     """True if the time points of each A should share one factorization.
 
     That gains nothing if each A has a single t, or if n has a closed form. And `max_norm` forbids
@@ -59,7 +75,7 @@ def _factors_once(A: Tensor, t: Tensor) -> bool:
     """
     if must_not_wait(setting.name, A):
         return False
-    single = private.surely(Nesting(A, t).sizes[0] == 1)
+    single = private.surely(nesting.sizes[0] == 1)
     closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.name != "linalg"
     return FACTOR_ONCE.taken(not single and not closed)
 
@@ -71,8 +87,8 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
         A: of shape `(..., n, n)`, real or complex. Its gradient is skew.
         t: real times, which broadcast against the batch shape. The result is then exp(t A), from
             one factorization of each A, and differentiable in both.
-        check: whether to refuse an A that is far from skew, as a mistake. On a GPU this waits for
-            the device.
+        check: whether to refuse an A that is far from skew, as a mistake, and to warn if the part
+            that is dropped would change the result. On a GPU this takes a host sync.
 
     Returns:
         The exponentials, of shape `(..., n, n)`.
@@ -86,13 +102,11 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
         >>> se.expm(A, t=torch.linspace(0, 1, 100)).shape
         torch.Size([100, 5, 5])
     """
-    ready, backend = square(A, "A"), setting.name
+    ready = generator(A, check)
     if t is None:
-        Q = exp(ready, bool(check), backend)
-    elif not _factors_once(ready, t := times(t, ready)):
-        Q = exp(times_skew(ready, t, check), False, backend)
+        Q = exp(ready, bool(check), setting.name)
     else:
-        Q = at_times(ready, factor(ready, backend, check=bool(check)), t, backend)
+        Q = _exp_at(ready, times(t, ready), bool(check))
     return Q if ready is A else Q.to(A.dtype)
 
 
@@ -101,7 +115,7 @@ def _factored(A: Tensor, X: Tensor, name: str, always: bool) -> list[Tensor]:
 
     The factors may have no rows, unless `always`.
     """
-    ready, backend = square(A, "A"), setting.name
+    ready, backend = generator(A), setting.name
     X = companion(X, name, ready, A.dtype)
     if always or not by_products(backend, ready):
         return broadcast(ready, factor(ready, backend, check=True, always=always), X)
@@ -208,7 +222,7 @@ def conjugate_distance(A: Tensor) -> Tensor:
         >>> se.conjugate_distance(torch.zeros(4, 4))
         tensor(3.1416)
     """
-    ready = square(A, "A")
+    ready = generator(A)
     found = angles(ready, factor(ready, setting.name, check=True))
     distance = distance_to_locus(found, A.shape[-1], A.is_complex())
     return distance if A.is_complex() else distance.to(A.dtype)

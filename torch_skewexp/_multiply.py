@@ -2,35 +2,47 @@
 
 from torch import Tensor
 
-from ._algorithms.action import saving
+from ._algorithms.action import may_be_cheaper
 from ._autograd.action import action, dense_action
 from ._autograd.layouts import unfold
 from ._autograd.product import product
 from ._backends import must_not_wait, setting
-from ._checks import columns, square, times
-from ._exponential import expm, times_skew
+from ._checks import columns, times
+from ._exponential import expm, generator, skew_at
 from ._math.batches import Nesting
 from ._math.layouts import FULL
 from ._switch import ACTION
 from ._torch import private
 
 
-def _takes_series(A: Tensor, count: int, width: int) -> bool:
+def _takes_action(A: Tensor, count: int, width: int) -> bool:
     """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
     if must_not_wait(setting.name, A) or private.surely(width * A.numel() == 0):
         return False
-    return ACTION.taken(not private.surely(saving(A, count, width) <= 0))
+    return ACTION.taken(may_be_cheaper(A, count, width))
 
 
 def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
     """For X of shape (..., n, k) and t of shape (..., T), both on the batch of A."""
     count, backend = 1 if t is None else t.shape[-1], setting.name
-    if _takes_series(A, count, X.shape[-1]):
-        t = X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype) if t is None else t
-        return action(unfold(A, FULL, check, backend), X, t, backend)
+    if t is not None:
+        A = skew_at(A, t, check)
+    if not _takes_action(A, count, X.shape[-1]):
+        if t is None:
+            return dense_action(A, X, check, backend)
+        return dense_action(t[..., None] * A, X, False, backend)
     if t is None:
-        return dense_action(A, X, check, backend)
-    return dense_action(times_skew(A, t[..., None], check), X, False, backend)
+        A, t = unfold(A, FULL, check, backend), X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype)
+    return action(A, X, t, backend)
+
+
+def _apply(Q: Tensor, X: Tensor) -> Tensor:
+    """Q @ X. Batches of X that share a matrix become more columns, so that Q is never copied."""
+    if X.dim() == 2:
+        return product(Q.flatten(0, -2), X).view(*Q.shape[:-1], X.shape[-1])
+    nesting = Nesting(Q, X)
+    X = nesting.nest(X, 1).movedim(-2, -3)  # (..., n, the rest of its batch, k)
+    return nesting.restore(product(Q, X.flatten(-2)).view(X.shape).movedim(-3, -2))
 
 
 def _broadcast_multiply(A: Tensor, X: Tensor, t: float | Tensor | None, check: bool) -> Tensor:
@@ -38,11 +50,8 @@ def _broadcast_multiply(A: Tensor, X: Tensor, t: float | Tensor | None, check: b
     each = A.new_empty((1, 1)) if t is None else times(t, A)
     nesting = Nesting(A, each, X)
     count, rest = nesting.sizes
-    if not private.surely(count == 1) and not _takes_series(A, count, count * rest * X.shape[-1]):
-        Q = expm(A, t=each[..., 0, 0], check=check)
-        if X.dim() > 2:
-            return product(Q, X)
-        return product(Q.flatten(0, -2), X).view(*Q.shape[:-1], X.shape[-1])
+    if not private.surely(count == 1) and not _takes_action(A, count, count * rest * X.shape[-1]):
+        return _apply(expm(A, t=each[..., 0, 0], check=check), X)
     X = nesting.nest(X, 2).movedim(-2, -4)  # (..., n, times, the rest of its batch, k)
     Y = _multiply(A, X.flatten(-3), None if t is None else nesting.nest(each, 1)[..., 0, 0], check)
     return nesting.restore(Y.reshape(X.shape).movedim(-4, -2))
@@ -73,7 +82,7 @@ def expm_multiply(
         >>> torch.allclose(path.norm(dim=1), torch.ones(10, 1))
         True
     """
-    ready = square(A, "A")
+    ready = generator(A, check)
     X = columns(X, "X", ready, A.dtype)
     if t is None and X.shape[:-2] == A.shape[:-2]:
         Y = _multiply(ready, X, None, bool(check))

@@ -5,13 +5,15 @@ import warnings
 import torch
 from torch import Tensor
 
+from ._autograd.check import checked_skew
 from ._autograd.exponential import factor
+from ._autograd.flow import flow
 from ._autograd.inverse import plane_map
 from ._backends import setting
-from ._checks import companion, square, times
-from ._exponential import at_times
+from ._checks import companion, times
+from ._exponential import generator
 from ._math.angles import distance_to_locus
-from ._math.batches import broadcast
+from ._math.batches import Nesting, broadcast
 from ._math.factors import (
     DEXP,
     DEXP_ADJOINT,
@@ -29,10 +31,10 @@ class Schur:
     """What `schur` returns. Its methods broadcast their arguments against the batch of A."""
 
     def __init__(self, A: Tensor) -> None:
-        ready = square(A, "A").detach()
+        ready = generator(A).detach()
         self._dtype, self._backend = A.dtype, setting.name
         self._factors = factor(ready, self._backend, check=True)
-        self._generator = skew(ready)
+        self._generator = ready.clone()
 
     @property
     def angles(self) -> Tensor:
@@ -56,7 +58,11 @@ class Schur:
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
         A = self._generator
-        return at_times(A, self._factors, times(t, A), self._backend).to(self._dtype)
+        nesting = Nesting(A, t := times(t, A))
+        t = nesting.nest(t, 1)[..., 0, 0]
+        # On a GPU, checking A again for these time points would cost a host sync.
+        A = checked_skew(A, t, self._backend) if A.is_cpu else skew(A)
+        return nesting.restore(flow(A, self._factors, t, self._backend)).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
         """As `torch_skewexp.dexp`, for X of shape (..., n, n)."""

@@ -52,6 +52,7 @@ GRAM_FORM = Shortcut("gram_form")
 # The CPU library computes a logarithm, its gradient, or the logarithms near given ones.
 NATIVE_LOG = Shortcut("native_log")
 NATIVE_LOG_GRADIENT = Shortcut("native_log_gradient")
+NATIVE_LOG_NEAR = Shortcut("native_log_near")
 NATIVE_WALK = Shortcut("native_walk")
 # Our parametrization's `forward` is called without `Module.__call__`.
 SKIP_MODULE_CALL = Shortcut("skip_module_call")

@@ -7,6 +7,7 @@
 
 #include "core/quaternion.h"
 #include "core/survey.h"
+#include "core/whole_turns.h"
 #include "skewexp.h"
 
 namespace SKEWEXP_TARGET {
@@ -76,6 +77,25 @@ template <int n, class V> class ClosedForm {
     join({l, n == 4 ? (r * sign).log(second) : l.conjugate()}, 1, V{}, A);
     if (n < 4) return reflection;
     return reflection | !(first + second < half_turn<V>(n));
+  }
+
+  // Moves the principal logarithm A by whole turns, to be nearest to `near`. Returns where that is
+  // not to be trusted, as `Nearby::run` does, or where `near` is not skew.
+  static SKEWEXP_INLINE Mask<V> move_near(V* A, const V* near) {
+    const Split own = split(A), guide = split(near);
+    const Direction<V> l(own.pair.left), r(n == 4 ? own.pair.right : own.pair.left);
+    const V to_l = l.axis.imaginary_dot(guide.pair.left);
+    const V to_r = n == 4 ? r.axis.imaginary_dot(guide.pair.right) : to_l;
+    const TwoAngles<V> turns(n, l.length, r.length, to_l, to_r);
+    const Q left = own.pair.left + l.axis * turns.first;
+    const Q right = n == 4 ? own.pair.right + r.axis * turns.second : left.conjugate();
+    join({left, right}, 1, V{}, A);
+    const V step = left.imaginary_distance(guide.pair.left) + own.survey.poison +
+                   right.imaginary_distance(guide.pair.right) + guide.survey.poison;
+    const Mask<V> is_unsure = guide.survey.far_from_skew() | !(step < Scalar<V>(M_PI));
+    if (n < 3) return is_unsure;
+    return is_unsure | is_tied(2 * (l.length + turns.first), turns.rounding) |
+           is_tied(2 * (r.length + turns.second), turns.rounding);
   }
 
  private:

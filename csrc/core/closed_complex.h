@@ -51,9 +51,28 @@ template <class V> class ClosedForm<2, Complex<V>> {
     const V common_angle = angle_of(q.dot(p.re), q.dot(p.im));
     V angle;
     q = q.log(angle);
+    // An eigenvalue of -1, to rounding, gets the angle +pi. If both are there, no axis is defined.
+    const V pi = constant<V>(M_PI);
+    const Mask<V> flips = common_angle - angle <= Scalar<V>(0.5) * angle_rounding(2, pi) - pi;
+    q = q * (flips ? 1 - pi / angle : constant<V>(1));
+    q.part[0] = V{};
+    join({q, {{flips ? common_angle + pi : common_angle}}}, N{} + Scalar<V>(1), A);
+    return !(magnitude(angle - magnitude(common_angle)) < half_turn<V>(2) - Scalar<V>(0.01));
+  }
+
+  static SKEWEXP_INLINE Mask<V> move_near(N* A, const N* near) {
+    const Complex<Q> own = split(A), guide = split(near);
+    const Direction<V> direction(own.re);
+    const TwoAngles<V> turns(2, own.im.part[0], direction.length, guide.im.part[0],
+                             direction.axis.imaginary_dot(guide.re));
+    const V common_angle = own.im.part[0] + turns.first;
+    Q q = own.re + direction.axis * turns.second;
     q.part[0] = V{};
     join({q, {{common_angle}}}, N{} + Scalar<V>(1), A);
-    return !(angle + magnitude(common_angle) < half_turn<V>(2));
+    const Survey<V> survey = survey_of(near);
+    const V step = magnitude(common_angle - guide.im.part[0]) + q.imaginary_distance(guide.re);
+    return survey.far_from_skew() | !(step + survey.poison < Scalar<V>(M_PI)) |
+           is_tied(2 * (direction.length + turns.second), turns.rounding);
   }
 
  private:

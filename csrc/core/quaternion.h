@@ -24,6 +24,13 @@ template <class V> struct Quaternion {
   SKEWEXP_INLINE Quaternion operator*(V x) const {
     return {{part[0] * x, part[1] * x, part[2] * x, part[3] * x}};
   }
+  SKEWEXP_INLINE Quaternion operator+(const Quaternion& q) const {
+    return {{part[0] + q.part[0], part[1] + q.part[1], part[2] + q.part[2], part[3] + q.part[3]}};
+  }
+  SKEWEXP_INLINE V imaginary_distance(const Quaternion& q) const {
+    const Quaternion gap = *this + q.conjugate();
+    return root(gap.imaginary_dot(gap));
+  }
 
   // The logarithm of the unit quaternion in this direction. Its length goes to `angle`.
   SKEWEXP_INLINE Quaternion log(V& angle) const {
@@ -33,6 +40,15 @@ template <class V> struct Quaternion {
     angle = angle_of(part[0], length);
     return *this * ((tiny ? constant<V>(1) : angle) / (tiny ? part[0] : length));
   }
+};
+
+// The length of an imaginary quaternion, and its unit vector. That is zero if the length vanishes.
+template <class V> struct Direction {
+  V length;
+  Quaternion<V> axis;
+
+  explicit SKEWEXP_INLINE Direction(const Quaternion<V>& q)
+      : length(root(q.imaginary_dot(q))), axis(q * (length > epsilon<V> ? 1 / length : V{})) {}
 };
 
 // The exponential of an imaginary quaternion, with its derivative.

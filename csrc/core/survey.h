@@ -5,12 +5,13 @@
 
 namespace SKEWEXP_TARGET {
 
-// A flag of the caller's, which any thread may raise. It may be null.
+// A flag of the caller's, which any thread may raise.
 struct Alarm {
+  bool is_armed = false;
   int32_t* flag = nullptr;
 
   template <class M> SKEWEXP_INLINE void raise_if(M mask) const {
-    if (!flag || !any(mask)) return;
+    if (!is_armed || !any(mask)) return;
 #ifdef __CUDACC__
     *flag = 1;
 #else
@@ -43,6 +44,13 @@ template <class V> struct Survey {
 
   SKEWEXP_INLINE Mask<V> far_from_skew() const {
     return asymmetry > Scalar<V>(1e-2) * size + Scalar<V>(1e-4) + poison;
+  }
+
+  // Whether the caller should look at this matrix: it is far from skew, or taking its skew part
+  // drops entries that are above `least`, and may be more than rounding.
+  SKEWEXP_INLINE Mask<V> is_suspect(Scalar<V> least = 1e-3) const {
+    const V tolerance = greater(constant<V>(2 * least), 8 * epsilon<V> * size);
+    return far_from_skew() | (asymmetry > tolerance + poison);
   }
 
   // The factorization sees skew / scale(), and zero in place of a matrix that is not finite.

@@ -55,8 +55,8 @@ template <class Team, class V> class Flow {
 template <class T> struct Stretch {
   const Call<T>& call;
   const T *factors, *t;
-  T *dt, *sum;
-  Index first, last;
+  T* dt;
+  Index task, first, last;
 
   void in_lanes() const {
     const Size size = padded_size(lane_size<T>(call.plan.n));
@@ -65,7 +65,7 @@ template <class T> struct Stretch {
     for (Index at = first; at < last; at += lanes<T>) {
       const Group<T> group{at, lesser(lanes<T>, last - at), at + 2 * lanes<T> <= last};
       const Pack<T> times = load(t + at, group.count);
-      if (call.X) {
+      if (call.step.is_map()) {
         group.gather(call.X, n * n, size, n, flow.M);
         store(dt + at, flow.pull(times, plain<Pack<T>>(flow.M, size.ld)), group.count);
       } else {
@@ -80,15 +80,16 @@ template <class T> struct Stretch {
     const Index n = call.plan.n;
     const Flow<Wide<T>, T> flow({members}, wide_size<T>(n), factors);
     for (Index at = first; at < last; ++at) {
-      if (call.X) dt[at] = flow.pull(t[at], plain(call.X + at * n * n, n));
+      if (call.step.is_map()) dt[at] = flow.pull(t[at], plain(call.X + at * n * n, n));
       else flow.exp(t[at], call.Y + at * n * n, n);
     }
     write_sum(flow.size, [&](Index e) { return flow.sum[e]; });
   }
 
   template <class F> void write_sum(Size size, F entry) const {
-    for (Index i = 0; call.X && i < size.rows(); ++i) {
-      for (Index j = 0; j < size.rows(); ++j) sum[i * size.rows() + j] = entry(i * size.ld + j);
+    for (Index i = 0; call.step.is_map() && i < size.rows(); ++i) {
+      for (Index j = 0; j < size.rows(); ++j)
+        call.Y[(task * size.rows() + i) * size.rows() + j] = entry(i * size.ld + j);
     }
   }
 };
@@ -103,7 +104,7 @@ template <class T> void run_flow(const Call<T>& call, const Request::Times& time
                              call.factors + item * size.factor_count(),
                              static_cast<const T*>(times.t),
                              static_cast<T*>(times.dt),
-                             call.X ? call.Y + task * size.rows() * size.rows() : nullptr,
+                             task,
                              item * count + count * part / parts,
                              item * count + count * (part + 1) / parts};
     if (call.plan.method == SKEWEXP_SMALL) stretch.in_lanes();

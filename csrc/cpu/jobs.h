@@ -8,7 +8,9 @@ namespace SKEWEXP_TARGET {
 
 // The jobs that real and complex matrices share.
 template <class T> void by_job(const Request& request, const Call<T>& call) {
-  if (request.job == Request::log) run_log(call, static_cast<Scalar<T>*>(request.drift));
+  auto* const per_matrix = static_cast<Scalar<T>*>(request.per_matrix);
+  if (request.job == Request::log) run_log(call, per_matrix);
+  else if (request.job == Request::log_near) run_log_near(call, per_matrix);
   else if (request.job == Request::walk) run_walk(call, request.paths);
   else by_method(call);
 }
@@ -17,14 +19,21 @@ template <class T> void by_job(const Request& request, const Call<T>& call) {
 template <class T>
 int32_t run_as(const skewexp_plan& plan, const Request& request,
                void (*serve)(const Request&, const Call<T>&)) {
-  const Pool pool{plan.parallel_for, plan.parallel_for ? plan.threads : 1, FloatMode::current()};
-  const FloatMode mode(pool.host_mode |
-                       (request.X || request.job == Request::rotate ? 0 : FloatMode::flush));
+  const Pool pool{plan.parallel_for, plan.threads, FloatMode::current()};
+  // Linear maps and an adapter's inputs may be of any scale, so they keep subnormal numbers.
+  const bool is_linear = request.step == SKEWEXP_MAP || request.job == Request::rotate;
+  const FloatMode mode(pool.host_mode | (is_linear ? 0 : FloatMode::flush));
   int32_t flag = 0;
   try {
-    serve(request, {plan, pool, static_cast<const T*>(request.A), static_cast<const T*>(request.X),
-                    static_cast<T*>(request.factors), static_cast<T*>(request.Y), request.option,
-                    Alarm{request.check ? &flag : nullptr}});
+    serve(request, {plan,
+                    pool,
+                    {request.step},
+                    static_cast<const T*>(request.A),
+                    static_cast<const T*>(request.X),
+                    static_cast<T*>(request.factors),
+                    static_cast<T*>(request.Y),
+                    request.option,
+                    Alarm{request.check != 0, &flag}});
   } catch (const OutOfMemory&) {
     return SKEWEXP_NO_MEMORY;
   }

@@ -9,7 +9,7 @@ namespace SKEWEXP_TARGET {
 
 template <class T> T* state_of(const Call<T>& call, Size size, Index item) {
   const Index count = size.factor_count() + (call.plan.method == SKEWEXP_ADAPTIVE ? size.n : 0);
-  return call.factors ? call.factors + item * count : nullptr;
+  return call.factors + item * count;
 }
 
 template <class T>
@@ -23,24 +23,24 @@ template <class T>
 void exp_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work, Index item) {
   const Size size = work.size;
   const Index n = size.n;
-  T *const state = state_of(call, size, item), *const Q = call.Y ? call.Y + item * n * n : nullptr;
-  T* const W = state ? state : work.matrix(0);
-  T* const angles = state ? state + size.rows() * n : work.angles();
-  const Index ldw = state ? n : size.ld;
-  if (call.A) {
+  const bool keeps = call.step.has_factor_buffer();
+  T* const W = keeps ? state_of(call, size, item) : work.matrix(0);
+  T* const angles = keeps ? W + size.rows() * n : work.angles();
+  const Index ldw = keeps ? n : size.ld;
+  if (call.step.computes_factors()) {
     const auto survey = read_skew(call, team, work, item);
-    call.alarm.raise_if(survey.far_from_skew());
+    call.alarm.raise_if(survey.is_suspect());
     if constexpr (!is_complex<T>) {
       if (call.plan.method == SKEWEXP_ADAPTIVE) {
-        if (Polynomial<T>(team, work).exp(Q, state)) return;
-        if (state) memset(state + size.factor_count(), 0, size_t(n) * sizeof(T));
+        if (Polynomial<T>(team, work).exp(call.Y + item * n * n, keeps, W)) return;
+        if (keeps) memset(W + size.factor_count(), 0, size_t(n) * sizeof(T));
       }
     }
     factor_large(team, work, survey, call.plan.sweeps, W, ldw, angles);
   }
-  if (Q)
-    compose(team, size, Planes<T>(team, size, W, ldw, angles, work.vectors()), work.matrix(1), Q,
-            n);
+  if (!call.step.has_result()) return;
+  const Planes<T> planes(team, size, W, ldw, angles, work.vectors());
+  compose(team, size, planes, work.matrix(1), call.Y + item * n * n, n);
 }
 
 template <class T>
@@ -87,7 +87,7 @@ template <class T, class F> void each_large(const Call<T>& call, int matrices, F
 template <class T> void run_large(const Call<T>& call) {
   const int matrices = call.plan.method == SKEWEXP_ADAPTIVE ? Fit<Scalar<T>>::max_p + 2 : 3;
   each_large(call, matrices, [&](const Wide<T>& team, const LargeWork<T>& work, Index item) {
-    if (call.X) map_large(call, team, work, item);
+    if (call.step.is_map()) map_large(call, team, work, item);
     else exp_large(call, team, work, item);
   });
 }

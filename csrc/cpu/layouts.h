@@ -26,7 +26,7 @@ template <class T> void run_unfold(const Call<T>& call) {
     const Wide<T> team{members};
     T* const A = call.Y + item * n * n;
     if (call.map == SKEWEXP_FULL) {
-      return call.alarm.raise_if(team.skew_part(call.X + item * n * n, n, n, A, n).far_from_skew());
+      return call.alarm.raise_if(team.skew_part(call.X + item * n * n, n, n, A, n).is_suspect(0));
     }
     const T* const stored = call.X + item * layout.count();
     team.each(0, n, [&](Index i) {

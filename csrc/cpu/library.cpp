@@ -33,69 +33,92 @@ static int32_t run(const skewexp_plan& plan, const Request& request) {
   return (plan.is_complex ? baseline::run_complex : baseline::run_real)(plan, request);
 }
 
-int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors,
+int32_t skewexp_exp(const skewexp_plan* plan, int32_t step, const void* A, void* Q, void* factors,
                     int32_t check) {
-  return run(*plan, {Request::exp, A, nullptr, factors, Q, 0, check});
+  return run(*plan, {Request::exp, step, A, nullptr, factors, Q, 0, check});
 }
 
 int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors, const void* X,
                     void* Y, int32_t map) {
-  return run(*plan, {Request::map, A, X, const_cast<void*>(factors), Y, map, 1});
+  return run(*plan, {Request::exp, SKEWEXP_MAP, A, X, const_cast<void*>(factors), Y, map, 1});
 }
 
 int32_t skewexp_log(const skewexp_plan* plan, const void* Q, void* A, void* drift) {
-  Request request{Request::log, Q, nullptr, nullptr, A};
-  request.drift = drift;
+  Request request{Request::log, SKEWEXP_EXP, Q, nullptr, nullptr, A};
+  request.per_matrix = drift;
   return run(*plan, request);
 }
 
 int32_t skewexp_log_adjoint(const skewexp_plan* plan, const void* Q, const void* A, const void* G,
                             void* Y) {
-  return run(*plan, {Request::log, Q, G, const_cast<void*>(A), Y, 0, 1});
+  return run(*plan, {Request::log, SKEWEXP_MAP, Q, G, const_cast<void*>(A), Y, 0, 1});
+}
+
+int32_t skewexp_log_near(const skewexp_plan* plan, const void* principal, const void* near, void* A,
+                         void* unsure) {
+  if (plan->method != SKEWEXP_CLOSED && plan->method != SKEWEXP_SMALL) return SKEWEXP_BAD_PLAN;
+  Request request{Request::log_near, SKEWEXP_EXP, principal, near, nullptr, A, 0, 1};
+  request.per_matrix = unsure;
+  return run(*plan, request);
 }
 
 int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise, void* A,
-                     int64_t* done, int64_t count) {
-  Request request{Request::walk, nullptr, nullptr, const_cast<void*>(factors), A};
-  request.paths = {noise, done, count};
+                     uint8_t* far, int64_t count, int32_t keep_turns) {
+  Request request{Request::walk, SKEWEXP_EXP, nullptr, nullptr, const_cast<void*>(factors), A};
+  request.paths = {noise, far, count, keep_turns != 0};
   return run(*plan, request);
 }
 
 int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,
                        int32_t check) {
-  return run(*plan, {Request::unfold, nullptr, stored, nullptr, A, layout, check});
+  return run(*plan, {Request::unfold, SKEWEXP_MAP, nullptr, stored, nullptr, A, layout, check});
 }
 
 int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* stored, int32_t layout) {
-  return run(*plan, {Request::fold, nullptr, G, nullptr, stored, layout});
+  return run(*plan, {Request::fold, SKEWEXP_MAP, nullptr, G, nullptr, stored, layout});
 }
 
 int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands, const void* A,
                         const void* B, void* C) {
-  return run(*plan, {Request::product, A, B, nullptr, C, 0, 0, operands});
+  return run(*plan, {Request::product, SKEWEXP_MAP, A, B, nullptr, C, 0, 0, operands});
 }
 
-int32_t skewexp_weight(const skewexp_plan* plan, const void* stored, const void* base, void* memo,
-                       void* Y) {
-  Request request{Request::weight, stored, nullptr, memo, Y};
+int32_t skewexp_weight(const skewexp_plan* plan, int32_t step, const void* stored, const void* base,
+                       void* memo, void* Y) {
+  Request request{Request::weight, step, stored, nullptr, memo, Y};
   request.base = base;
   return run(*plan, request);
 }
 
 int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo, const void* G, void* Y) {
-  return run(*plan, {Request::weight, nullptr, G, const_cast<void*>(memo), Y});
+  return run(*plan, {Request::weight, SKEWEXP_MAP, nullptr, G, const_cast<void*>(memo), Y});
 }
 
 int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows, const void* stored,
-                       const void* X, const void* G, void* Y, void* gradient) {
-  Request request{Request::rotate, stored, G, nullptr, Y};
-  request.rows = {rows, X, gradient};
+                       const void* X, void* Y) {
+  Request request{Request::rotate, SKEWEXP_EXP, stored, nullptr, nullptr, Y};
+  request.rows = {rows, X, nullptr, true};
   return run(*plan, request);
 }
 
-int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, const void* G,
-                     void* Y, void* dt, int64_t count, int64_t parts) {
-  Request request{Request::flow, nullptr, G, const_cast<void*>(factors), Y};
+int32_t skewexp_rotate_adjoint(const skewexp_plan* plan, const skewexp_rows* rows,
+                               const void* stored, const void* X, const void* G, void* gradient,
+                               int32_t needs_dX, void* dX) {
+  Request request{Request::rotate, SKEWEXP_MAP, stored, G, nullptr, dX};
+  request.rows = {rows, X, gradient, needs_dX != 0};
+  return run(*plan, request);
+}
+
+int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, void* Y,
+                     int64_t count, int64_t parts) {
+  Request request{Request::flow, SKEWEXP_COMPOSE, nullptr, nullptr, const_cast<void*>(factors), Y};
+  request.times = {t, nullptr, count, parts};
+  return run(*plan, request);
+}
+
+int32_t skewexp_flow_adjoint(const skewexp_plan* plan, const void* factors, const void* t,
+                             const void* G, void* sums, void* dt, int64_t count, int64_t parts) {
+  Request request{Request::flow, SKEWEXP_MAP, nullptr, G, const_cast<void*>(factors), sums};
   request.times = {t, dt, count, parts};
   return run(*plan, request);
 }

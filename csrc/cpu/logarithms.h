@@ -17,7 +17,7 @@ SKEWEXP_INLINE void log_item(const Call<T>& call, Scalar<T>* drift, const Desk& 
   const auto& work = desk.work;
   using N = std::remove_pointer_t<decltype(work.W)>;
   const Polar<decltype(desk.team), N> polar{desk.team, desk.size.n, desk.size.ld};
-  if (call.X) {
+  if (call.step.is_map()) {
     desk.read(call.factors, work.W);
     desk.read(call.X, desk.E);
     desk.exp_and_pull(call.alarm);

@@ -50,20 +50,20 @@ template <class T> class Polynomial {
 
   static bool wrote(const T* state, Size size) { return state[size.factor_count()] > 0; }
 
-  // Returns false, with A as it was, if the norm is out of reach. `state` may be null.
-  bool exp(T* Q, T* state) const {
+  // Returns false, with A as it was, if the norm is out of reach. With `keeps` it fills `state`.
+  bool exp(T* Q, bool keeps, T* state) const {
     // The highest degree to aim for. With a gradient to come, the Schur form is cheaper beyond p =
     // 4.
-    const int goal = state ? 4 : Fit<T>::max_p;
+    const int goal = keeps ? 4 : Fit<T>::max_p;
     double power = 0, norm = sqrt(double(n) / 2);
     for (int p = 0; p <= Fit<T>::max_p; ++p) {
       if (p > 0) raise(p);
       const Term term{1, work.matrix(p), ld};
       const double next_power = p == 0 ? 1 : 2 * p, next_norm = size_of(&term, 1, 0);
       const double radius = pow(next_norm, 1 / next_power), reach = Fit<T>::reach(p, n);
-      if (radius <= reach) return evaluate(p, T(radius), Q, state), true;
+      if (radius <= reach) return evaluate(p, T(radius), Q, keeps, state), true;
       if (p >= 2 && radius <= 1.3 * reach && is_within(p, reach)) {
-        return evaluate(p, T(reach), Q, state), true;
+        return evaluate(p, T(reach), Q, keeps, state), true;
       }
       // The logarithm of the norm is convex in the power, so its latest slope shows early when the
       // goal is out of reach. From p = 3 on, too much is spent to turn back for one more degree.
@@ -185,7 +185,7 @@ template <class T> class Polynomial {
     return size_of(terms, p, 1) <= sinh(m * t) / sinh(t);
   }
 
-  void evaluate(int p, T radius, T* Q, T* state) const {
+  void evaluate(int p, T radius, T* Q, bool keeps, T* state) const {
     const Fit<T> fit(p, radius);
     T* const S = work.matrix(p + 1);
     Term terms[Fit<T>::max_p + 1] = {{1, A, ld}};
@@ -198,7 +198,7 @@ template <class T> class Polynomial {
       for (int k = 1; k <= p; ++k) terms[k].weight = fit.even[k];
     }
     blend(Q, n, terms, p + 1, 1);
-    if (!state) return;
+    if (!keeps) return;
     memset(state + (n + 1) * n, 0, size_t((work.size.rows() + 1 - n) * n) * sizeof(T));
     team.each(0, n, [&](Index i) {
       for (const bool second : {false, true}) {

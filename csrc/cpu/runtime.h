@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "core/step.h"
 #include "core/survey.h"
 #include "cpu/pack.h"
 #include "skewexp.h"
@@ -156,9 +157,10 @@ struct Pool {
 template <class T> struct Call {
   const skewexp_plan& plan;
   Pool pool;
-  const T *A, *X;  // X is null in the exponential
-  T *factors, *Y;  // the factors are written only if there is an A to factor
-  int map;         // or the layout
+  Step step;  // Every backward pass is a map, of the cotangent X.
+  const T *A, *X;
+  T *factors, *Y;
+  int map;  // or the layout
   Alarm alarm;
 };
 

@@ -93,11 +93,11 @@ template <int n, class T> void run_closed(const Call<T>& call) {
     Pack<T> M[n * n];
     group.gather(call.A, n * n, size, n, M);
     const ClosedForm<n, Pack<T>> form(M);
-    if (call.X) {
+    if (call.step.is_map()) {
       group.gather(call.X, n * n, size, n, M);
       form.map(call.map, M, M);
     } else {
-      call.alarm.raise_if(form.survey.far_from_skew());
+      call.alarm.raise_if(form.survey.is_suspect());
       form.exp(M);
     }
     group.scatter(M, size, n, call.Y, n * n);

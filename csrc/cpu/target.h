@@ -7,7 +7,8 @@
 // map is applied to.
 struct Request {
   // Complex matrices have the jobs up to `walk`.
-  enum Job { exp, map, log, walk, unfold, fold, product, weight, rotate, flow } job;
+  enum Job { exp, log, log_near, walk, unfold, fold, product, weight, rotate, flow } job;
+  int32_t step;  // SKEWEXP_MAP for a linear map or a backward pass
   const void *A, *X;
   void *factors, *Y;
   int32_t option = 0;  // the map, or the layout
@@ -18,16 +19,19 @@ struct Request {
     const skewexp_rows* shape;
     const void* X;
     void* gradient;
+    bool has_result;
   } rows = {};
   struct Times {
     const void* t;
     void* dt;
     int64_t count, parts;
   } times = {};
-  void* drift = nullptr;
+  void* per_matrix = nullptr;  // a real result for each matrix
   struct Paths {
     const void* noise;
-    int64_t *done, count;
+    uint8_t* far;
+    int64_t count;
+    bool keeps_turns;
   } paths = {};
 };
 

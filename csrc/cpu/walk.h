@@ -1,98 +1,85 @@
-// Logarithms along a path: each takes the whole turns that bring it nearest to the one before.
+// Logarithms near given ones: of a batch in SIMD lanes, and one by one along a path.
 #pragma once
 
-#include "core/planes.h"
-#include "core/polar.h"
-#include "cpu/lanes.h"
+#include "cpu/logarithms.h"
 #include "cpu/target.h"
-#include "cpu/wide.h"
+#include "cpu/ties.h"
 
 namespace SKEWEXP_TARGET {
 
-template <class Team, class T> class Walk {
-  using S = Scalar<T>;
-  static constexpr S full_turn = 2 * M_PI;
-
- public:
-  Walk(Team team_, Index n_) : team(team_), n(n_), size{n, n, is_complex<T>}, h(size.planes()) {}
-
-  // A = the logarithm near `near`, from the factors W of the principal one. Returns false if the
-  // sample does not fix its planes: angles within `noise` count as equal.
-  bool step(const T* W, S noise, const T* near, T* A) const {
-    const T* const principal = W + size.rows() * n;
-    if (!(abs_square(principal[0]) >= 0)) {  // a sample that is not finite
-      memcpy(A, near, size_t(n * n) * sizeof(T));
-      return true;
-    }
-    team.product(F, n, plain(W + (size.rows() - h) * n, n), plain(near, n), {h, n, n}, Part::all);
-    S widest = 0;
-    for (Index i = 0; i < h; ++i) {
-      T dot{};
-      for (Index j = 0; j < n; ++j) dot += F[i * n + j] * conjugate(W[i * n + j]);
-      angles[i] = is_complex<T> ? imaginary(dot) : real(dot);
-      widest = greater(widest, magnitude(angles[i]));
-    }
-    // Where `near` leaves the choice to rounding, as zero does at a half turn, take the principal.
-    const S rounding = angle_rounding(n, widest + S(M_PI)), lean = 1 - rounding / S(M_PI);
-    for (Index i = 0; i < h; ++i) {
-      const S own = real(principal[i]);
-      angles[i] = own + full_turn * rint((angles[i] - lean * own) / full_turn);
-    }
-    synthesize(
-        team, size, plain(W, n), [&](Index i) { return Complex<S>{0, angles[i]}; }, F, A, n,
-        Part::upper);
-    team.mirror(A, n, n, -1);
-    for (Index e = 0; e < n * n; ++e) F[e] = A[e] - near[e];
-    return !is_tied(rounding + 2 * noise, square_norm(team, F, n, n) < M_PI * M_PI);
+// call.A has the principal logarithms, and call.X the matrices to be near.
+template <class T> void run_log_near(const Call<T>& call, Scalar<T>* unsure) {
+  using V = Real<Pack<T>>;
+  using Item = Group<Scalar<T>>;
+  const auto report = [&](Item group, Mask<V> is_unsure) {
+    store(unsure + group.first, is_unsure ? constant<V>(1) : V{}, group.count);
+    call.alarm.raise_if(is_unsure);
+  };
+  if (call.plan.method == SKEWEXP_CLOSED) {
+    return with_closed_size<T>(call.plan.n, [&](auto fixed) {
+      each_group(call, 512, 0, [&](Item group, Pack<T>*) SKEWEXP_FLATTEN {
+        constexpr int n = decltype(fixed)::value;
+        Pack<T> A[n * n], near[n * n];
+        gather_squares(group, call.A, {n, n}, A);
+        gather_squares(group, call.X, {n, n}, near);
+        report(group, ClosedForm<n, Pack<T>>::move_near(A, near));
+        scatter_squares(group, A, {n, n}, call.Y);
+      });
+    });
   }
-
- private:
-  const Team team;
-  const Index n;
-  const Size size;
-  const Index h;
-  const Buffer<T> memory{size.area() + h};
-  T* const F = memory.data();
-  S* const angles = reals(F + size.area());
-
-  // Whether two angles are whole turns apart, so that other planes might give a nearer logarithm.
-  // After a step of less than pi, angles that are simply equal stay so in any planes.
-  bool is_tied(S blur, bool short_step) const {
-    const auto tied = [&](S gap) {
-      const S turns = rint(gap / full_turn);
-      return magnitude(gap - turns * full_turn) <= blur && !(turns == 0 && short_step);
-    };
-    for (Index i = 0; i < h; ++i) {
-      for (Index j = 0; j < i; ++j) {
-        if (tied(angles[i] - angles[j]) || (!is_complex<T> && tied(angles[i] + angles[j])))
-          return true;
-      }
+  const Size size = padded_size(lane_size<T>(call.plan.n));
+  const Index n = size.n, area = size.area(), count = Workspace<T>::count(size) + 2 * area;
+  each_group(call, group_cost<T>(n), count, [&](Item group, Pack<T>* memory) {
+    const auto work = Workspace<Pack<T>>::in(memory + 2 * area, size, size);
+    const LaneDesk<T, LeanLanes> desk{group, size, work, memory, memory + area, call.plan.sweeps};
+    desk.read(call.A, work.W);
+    desk.factor();
+    Pack<T>* const near = desk.P;
+    desk.read(call.X, near);
+    Survey<V> survey;
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = i; j < n; ++j) survey.meet(near[i * size.ld + j], near[j * size.ld + i]);
     }
-    return false;
+    desk.team.take_skew(near, size.ld, n);
+    const Nearby<LeanLanes, Pack<T>> nearby{desk.team, size, work.T, desk.E};
+    const Mask<V> is_unsure = nearby.run(work.W, work.angles, near, V{}, reals(work.table), work.M);
+    report(group, is_unsure | survey.far_from_skew());
+    desk.write(work.M, call.Y);
+  });
+}
+
+// Follows the paths from `first` to `last`.
+template <class Team, class T>
+void follow_paths(const Team& team, Pool pool, const Call<T>& call, const Request::Paths& paths,
+                  Index first, Index last) {
+  const Index n = call.plan.n, area = n * n;
+  const Size size{n, n, is_complex<T>};
+  const Buffer<T> memory(2 * size.area() + size.planes());
+  const Nearby<Team, T> nearby{team, size, memory.data(), memory.data() + size.area()};
+  Ties<T> ties(pool, n, call.plan.sweeps);
+  for (Index sample = first * paths.count; sample < last * paths.count; ++sample) {
+    const T *const W = call.factors + sample * size.factor_count(), *const angles = W + size.area();
+    const auto noise = static_cast<const Scalar<T>*>(paths.noise)[sample];
+    T *const before = call.Y + (sample + sample / paths.count) * area, *const A = before + area;
+    bool is_near = true;
+    if (!(abs_square(angles[0]) >= 0)) {  // The sample is not finite.
+      memcpy(A, before, size_t(area) * sizeof(T));
+    } else if (nearby.run(W, angles, before, noise, reals(nearby.G + size.area()), A)) {
+      is_near = ties.run(W, before, noise, paths.keeps_turns, A);
+    }
+    paths.far[sample] = !is_near;
   }
-};
+}
 
 template <class T> void run_walk(const Call<T>& call, const Request::Paths& paths) {
-  const Index n = call.plan.n, count = paths.count, area = n * n;
-  const Index factor_count = Size{n, n, is_complex<T>}.factor_count();
-  const Index operations = lesser<Index>(count, 1024) * (area * n + 256);
-  const Index run = 1 + 65536 / operations;
-  call.pool.each_item(
-      divide_up(call.plan.batch, run), run * operations, [&](Pool members, Index task) {
-        const auto follow = [&](const auto& walk) {
-          for (Index path = task * run; path < lesser(call.plan.batch, (task + 1) * run); ++path) {
-            for (int64_t& at = paths.done[path]; at < count; ++at) {
-              const Index sample = path * count + at;
-              const auto noise = static_cast<const Scalar<T>*>(paths.noise)[sample];
-              T* const before = call.Y + (sample + path) * area;
-              if (!walk.step(call.factors + sample * factor_count, noise, before, before + area))
-                break;
-            }
-          }
-        };
-        if (n <= 12) follow(Walk<LeanLanes, T>({}, n));
-        else follow(Walk<Wide<T>, T>({members}, n));
-      });
+  const Index n = call.plan.n, batch = call.plan.batch;
+  const Index operations = lesser<Index>(paths.count, 1024) * (n * n * n + 256);
+  const Index run = 1 + 65536 / (1 + operations);
+  call.pool.each_item(divide_up(batch, run), run * operations, [&](Pool members, Index task) {
+    const Index first = task * run, last = lesser(batch, first + run);
+    if (n <= 12) follow_paths(LeanLanes{}, members, call, paths, first, last);
+    else follow_paths(Wide<T>{members}, members, call, paths, first, last);
+  });
 }
 
 }  // namespace SKEWEXP_TARGET

@@ -108,8 +108,9 @@ template <class T> struct SchurKernel {
   static constexpr int threads = 64;  // at most
   Index batch;
   int n, sweeps, map;
-  const T *A, *X;  // X is null in the exponential
-  T *factors, *Y;  // the factors are written only if there is an A to factor
+  Step step;
+  const T *A, *X;
+  T *factors, *Y;
   Alarm alarm = {};
 
   template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {

@@ -21,9 +21,9 @@ template <class N> struct FusedCall : skewexp_fused_call {
 
   // Zero, or NaN to add to the result. With `reports`, this thread raises the alarm.
   SKEWEXP_INLINE Real<N> poison(const Survey<Real<N>>& survey, bool reports) const {
-    const bool refused = check && survey.far_from_skew();
-    Alarm{flag}.raise_if(refused && reports);
-    return refused && !flag ? Real<N>(NAN) : survey.poison;
+    Alarm{check == SKEWEXP_CHECK_SETS_FLAG && reports, flag}.raise_if(survey.is_suspect());
+    const bool refused = check == SKEWEXP_CHECK_GIVES_NAN && survey.far_from_skew();
+    return refused ? Real<N>(NAN) : survey.poison;
   }
 };
 
@@ -56,7 +56,7 @@ template <int n, class N> struct ClosedKernel {
       const ClosedForm<n, N> form(own);
       const Real<N> poison = in.poison(form.survey, true);
       N Y[area];
-      if (in.X) {
+      if (in.derivative) {
         fetch(in.X);
         form.map(in.adjoint, own, Y);
       } else {
@@ -108,7 +108,7 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
     if constexpr (derivative) {
       A.slope = read(in.X);
       if (!in.adjoint) A.slope = tiles.map(skew_part);
-      if (in.base) {
+      if (in.has_base) {
         const Tile G = A.slope, base = read(in.base);
         A.slope = {};
         tiles.template add_product_to<true>(A.slope, base, G);
@@ -117,7 +117,7 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
     fetch(in.stored, {in.layout, n});
     Survey<T> survey;
     A.value = tiles.map([&](int i, int j) { return survey.meet(tiles(i, j), tiles(j, i)); });
-    if (!derivative && in.memo) write(in.item(in.memo, index, n * n), skew_part);
+    if (!derivative && in.has_memo) write(in.item(in.memo, index, n * n), skew_part);
     survey = tiles.reduce(survey, [](Survey<T>& all, const Survey<T>& other) { all.merge(other); });
     const T poison = in.poison(survey, leads), sign = in.adjoint ? -1 : 1;  // Dexp(A)* = Dexp(-A)
     A.value =
@@ -127,9 +127,9 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
 
     if (derivative) {
       tiles.share(E.slope);
-    } else if (in.base) {
+    } else if (in.has_base) {
       const Tile base = read(in.base);
-      if (in.memo) write(in.item(in.memo, in.batch + index, n * n), tiles);
+      if (in.has_memo) write(in.item(in.memo, in.batch + index, n * n), tiles);
       Tile weight = base;
       tiles.add_product_to(weight, base, E.value);
       tiles.share(weight);

@@ -16,7 +16,8 @@ struct Grid {
 template <class Launch> struct Launcher {
   const skewexp_plan& plan;
 
-  int32_t schur(const void* A, const void* factors, const void* X, void* Y, int32_t map) const {
+  int32_t schur(int32_t step, const void* A, const void* factors, const void* X, void* Y,
+                int32_t map) const {
     if (plan.method != SKEWEXP_SMALL || plan.is_complex) return SKEWEXP_BAD_PLAN;
     return by_type(SKEWEXP_CUDA_SCHUR_MAX_N, [&](auto zero) {
       using T = decltype(zero);
@@ -24,6 +25,7 @@ template <class Launch> struct Launcher {
                                   plan.n,
                                   plan.sweeps,
                                   map,
+                                  {step},
                                   static_cast<const T*>(A),
                                   static_cast<const T*>(X),
                                   static_cast<T*>(const_cast<void*>(factors)),
@@ -74,7 +76,7 @@ template <class Launch> struct Launcher {
     if constexpr (side * parts_of<N> < SKEWEXP_CUDA_MAX_N) {
       if (call.n > side) return padded<2 * side>(call);
     }
-    if (call.X) return start(PolynomialKernel<side, N, true>{{}, call});
+    if (call.derivative) return start(PolynomialKernel<side, N, true>{{}, call});
     return start(PolynomialKernel<side, N, false>{{}, call});
   }
 };
@@ -83,12 +85,13 @@ template <class Launch> struct Launcher {
 
 // The library's functions, for one way to launch.
 #define SKEWEXP_DEFINE_LIBRARY(Launch)                                                             \
-  int32_t skewexp_exp(const skewexp_plan* plan, const void* A, void* Q, void* factors, int32_t) {  \
-    return SKEWEXP_TARGET::Launcher<Launch>{*plan}.schur(A, factors, nullptr, Q, 0);               \
+  int32_t skewexp_exp(const skewexp_plan* plan, int32_t step, const void* A, void* Q,              \
+                      void* factors, int32_t) {                                                    \
+    return SKEWEXP_TARGET::Launcher<Launch>{*plan}.schur(step, A, factors, nullptr, Q, 0);         \
   }                                                                                                \
   int32_t skewexp_map(const skewexp_plan* plan, const void* A, const void* factors, const void* X, \
                       void* Y, int32_t map) {                                                      \
-    return SKEWEXP_TARGET::Launcher<Launch>{*plan}.schur(A, factors, X, Y, map);                   \
+    return SKEWEXP_TARGET::Launcher<Launch>{*plan}.schur(SKEWEXP_MAP, A, factors, X, Y, map);      \
   }                                                                                                \
   int32_t skewexp_fused(const skewexp_plan* plan, const skewexp_fused_call* call) {                \
     return SKEWEXP_TARGET::Launcher<Launch>{*plan}.fused(*call);                                   \

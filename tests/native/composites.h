@@ -56,9 +56,10 @@ template <class T> class Composites {
     Numbers factors(closed ? 0 : plan.batch * (rows + 1 + (plan.method == SKEWEXP_ADAPTIVE)) * n);
     Numbers memo(2 * count + factors.size()), A(count), Q(count), found(count), expected(count);
     status |= skewexp_unfold(&plan, stored.data(), A.data(), SKEWEXP_LOWER, 0);
-    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
-    for (T* kept : {static_cast<T*>(nullptr), memo.data()}) {
-      status |= skewexp_weight(&plan, stored.data(), base.data(), kept, found.data());
+    status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
+    for (int step : {SKEWEXP_EXP, SKEWEXP_EXP_AND_FACTOR}) {
+      T* const kept = step == SKEWEXP_EXP ? nullptr : memo.data();
+      status |= skewexp_weight(&plan, step, stored.data(), base.data(), kept, found.data());
       compare(found, product(base, false, Q, n));
     }
     status |= skewexp_weight_adjoint(&plan, memo.data(), G.data(), found.data());
@@ -75,10 +76,11 @@ template <class T> class Composites {
     Numbers factors(plan.batch * (rows + 2) * n), A(count), Q(count), Y(count);
     Numbers found(stored.size()), expected(stored.size());
     status |= skewexp_unfold(&plan, stored.data(), A.data(), of.layout, 0);
-    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
-    status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), nullptr, Y.data(), nullptr);
+    status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
+    status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), Y.data());
     compare(Y, product(X, false, Q, n));
-    status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), G.data(), Y.data(), found.data());
+    status |= skewexp_rotate_adjoint(&plan, &of, stored.data(), X.data(), G.data(), found.data(), 1,
+                                     Y.data());
     compare(product(Y, false, Q, n), G);
     status |=
         skewexp_map(&plan, A.data(), factors.data(), product(X, true, G, n).data(), Y.data(), 3);
@@ -90,7 +92,7 @@ template <class T> class Composites {
   void flow(int64_t times, int64_t parts) {
     Numbers A(count), Q(count), factors(plan.batch * (rows + 1) * n);
     status |= skewexp_unfold(&plan, noise(count).data(), A.data(), SKEWEXP_FULL, 0);
-    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
+    status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
     const Numbers t(plan.batch * times, 1), slope = product(A, false, Q, n);
     Numbers Y(count * times), each(Y), G(Y), dt(t), squares(t.size());
     Numbers sums(plan.batch * parts * rows * rows);
@@ -98,11 +100,14 @@ template <class T> class Composites {
       const size_t from = e / (area * times) * area + e % area;
       each[e] = Q[from], G[e] = slope[from], squares[e / area] += A[from] * A[from];
     }
-    status |=
-        skewexp_flow(&plan, factors.data(), t.data(), nullptr, Y.data(), nullptr, times, parts);
-    status |= skewexp_flow(&plan, factors.data(), t.data(), G.data(), sums.data(), dt.data(), times,
-                           parts);
+    status |= skewexp_flow(&plan, factors.data(), t.data(), Y.data(), times, parts);
+    status |= skewexp_flow_adjoint(&plan, factors.data(), t.data(), G.data(), sums.data(),
+                                   dt.data(), times, parts);
     compare(Y, each), compare(dt, squares);
+    // With no time points the arrays are empty, and their null pointers must not change the job.
+    status |= skewexp_flow_adjoint(&plan, factors.data(), nullptr, nullptr, sums.data(), nullptr, 0,
+                                   parts);
+    compare(sums, Numbers(sums.size()));
   }
 
  public:

@@ -62,14 +62,14 @@ template <class T> void exercise(skewexp_plan plan, double norm, bool fused = fa
     alone = Q;
 #endif
   } else {
-    status |= skewexp_exp(&plan, A.data(), Q.data(), factors.data(), 1);
-    status |= skewexp_exp(&plan, A.data(), alone.data(), nullptr, 1);
+    status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
+    status |= skewexp_exp(&plan, SKEWEXP_EXP, A.data(), alone.data(), nullptr, 1);
     status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), D.data(), 0);
     status |= skewexp_map(&plan, A.data(), factors.data(), X.data(), back.data(), 3);
   }
   if (has_factors) {
-    status |= skewexp_exp(&plan, A.data(), nullptr, factors.data(), 0);
-    status |= skewexp_exp(&plan, nullptr, back.data(), factors.data(), 0);
+    status |= skewexp_exp(&plan, SKEWEXP_FACTOR, A.data(), nullptr, factors.data(), 0);
+    status |= skewexp_exp(&plan, SKEWEXP_COMPOSE, nullptr, back.data(), factors.data(), 0);
     for (int map : {1, 4, 7}) {  // a matrix of huge norm is on the locus, to rounding
       status |=
           skewexp_map(&plan, nullptr, factors.data(), D.data(), back.data(), map) & ~SKEWEXP_ALARM;
@@ -108,7 +108,7 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
   std::vector<double> A(n * n), W(factor_count<double>(n));
   const double links[] = {1, 2, 1, 1e-2};
   for (int i = 0; i + 1 < n; ++i) A[i * n + i + 1] = -(A[(i + 1) * n + i] = links[i % 4]);
-  const int status = skewexp_exp(&plan, A.data(), nullptr, W.data(), 1);
+  const int status = skewexp_exp(&plan, SKEWEXP_FACTOR, A.data(), nullptr, W.data(), 1);
   double squares = 0;
   for (int plane = 0; plane < n / 2; ++plane) {
     const double *const x = &W[plane * n], *const y = x + n / 2 * n;

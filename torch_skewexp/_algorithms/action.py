@@ -2,31 +2,44 @@
 
 A is exactly skew. The columns of X, of shape (..., n, K), fall into equal runs, one for each of the
 times t, of shape (..., T). Taylor's series costs n^2 K a term. Where the norm calls for so many
-terms that the Schur form is cheaper, the columns are turned in its planes instead.
+terms that the Schur form is cheaper, the columns are rotated in its basis instead.
 """
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._backends import choose
 from .._backends.base import Backend
-from .._math.factors import angles_of, no_factors
+from .._math.factors import no_factors
 from .._math.matrices import power_of_two
-from .._math.planes import turn_less_one, turn_rows
 from .._switch import ACTION_SERIES
+from .._torch import private
 from .._torch.waits import before_waiting
+from . import schur_action
 
-# For smaller n the whole exponential is always cheaper: it runs in SIMD lanes, or in one GPU
-# kernel.
+Product = Callable[[Tensor], Tensor]
+
+# For smaller n the whole exponential is cheaper than the series, since it runs in SIMD lanes or in
+# one GPU kernel. With many time points, the Schur basis pays at half that size.
 MIN_N = 33
-# The norm that one step of the series may cover. Its terms then grow to 17 times their sum.
-_REACH = 4.5
+_MIN_N_FOR_BASIS = 16
+_FEW_TIME_POINTS = 4
+# The norm that one step of the series may cover, and the norm that its steps aim at.
+_REACH, _AIM = 3.5, 2.5
 _MAX_STEPS = 1000
-_TYPICAL_TERMS = 9  # at a norm of 1 in float32. Twice the digits take about twice as many
+# Up to this norm the series takes plain products. See `_summed_in_pieces`.
+_PLAIN_REACH = 1.1
+
+
+def _typical_terms(A: Tensor) -> int:
+    """The length of the series at a norm of 1."""
+    return 18 if A.dtype in (torch.float64, torch.complex128) else 9
 
 
 def _product_cost(A: Tensor, columns: int) -> int:
@@ -36,22 +49,45 @@ def _product_cost(A: Tensor, columns: int) -> int:
 
 
 def _dense_cost(A: Tensor, times: int) -> int:
-    """Of whole exponentials and their gradient. `benchmarks/action.py` measures both ways."""
+    """Of whole exponentials and their gradient. `benchmarks/action.py` measures all three ways."""
     n = A.shape[-1]
     return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700)
+
+
+def _basis_cost(A: Tensor, columns: int) -> int:
+    """Of the work on the columns in the Schur basis, with the gradient. Most of it is sines."""
+    n = A.shape[-1]
+    return 40 * _product_cost(A, 0) + math.prod(A.shape[:-2]) * n * columns * (5 * n + 6000)
 
 
 def saving(A: Tensor, times: int, columns: int) -> int:
     """What the series gains at a norm of 1, with its gradient. The sizes may be symbolic."""
     if A.shape[-1] < MIN_N:
         return -1
-    terms = _TYPICAL_TERMS * (2 if A.dtype in (torch.float64, torch.complex128) else 1)
-    return _dense_cost(A, times) - 4 * terms * _product_cost(A, columns)
+    return _dense_cost(A, times) - 4 * _typical_terms(A) * _product_cost(A, columns)
+
+
+def may_be_cheaper(A: Tensor, times: int, columns: int) -> bool:
+    """False if whole exponentials are known to cost less than the series and the Schur basis."""
+    if not private.surely(saving(A, times, columns) <= 0):
+        return True
+    n = A.shape[-1]
+    if n < _MIN_N_FOR_BASIS or not private.surely(times > _FEW_TIME_POINTS):
+        return False
+    # Each exponential also passes through memory, and complex ones have no kernel for time points.
+    each = math.prod(A.shape[:-2]) * n * n * (3 * n + 400) * (3 if A.is_complex() else 1)
+    return not private.surely(times * each <= _basis_cost(A, columns))
 
 
 def _affordable(A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> float:
     """How many terms cost as much as the Schur form. A gradient triples the series' work."""
-    cost = _dense_cost(A, t.shape[-1]) / 3 if gradient else _dense_cost(A, 0) * 0.8
+    factoring, on_columns = _dense_cost(A, 0), _basis_cost(A, X.shape[-1])
+    if not gradient:
+        cost = 0.8 * factoring + 0.1 * on_columns
+    elif t.shape[-1] <= _FEW_TIME_POINTS:
+        cost = _dense_cost(A, t.shape[-1]) / 3
+    else:
+        cost = (factoring + on_columns) / 4
     return cost / _product_cost(A, X.shape[-1])
 
 
@@ -74,8 +110,27 @@ def _terms_for(norm: float, tolerance: float) -> int:
     return count
 
 
-def _powers(kernels: Backend, A: Tensor, X: Tensor, t: Tensor) -> Tensor | float:
-    """(t A)^j X along a new first axis, as far as the series needs; or a norm beyond its reach.
+def _summed_in_pieces(kernels: Backend, A: Tensor) -> Product:
+    """The function X -> A @ X, with each long sum taken as several short ones.
+
+    Where the entries of A and X are all alike, a long sum rounds the same way at every step, and
+    loses up to a hundred times the usual. Above a norm of 1 the terms of the series grow larger
+    than their sum, and would magnify that beyond the accuracy contract.
+    """
+    n = A.shape[-1]
+    length = 32 if n < 256 else 64
+    missing = -n % length
+
+    def in_pieces(M: Tensor) -> Tensor:
+        return (pad(M, (0, 0, 0, missing)) if missing else M).unflatten(-2, (-1, length))
+
+    rows = in_pieces(A)
+    # A is skew, so A X = -(X^H A)^H, in which each piece of A is contiguous.
+    return lambda X: kernels.multiply(in_pieces(X).mH, rows).sum(-3).mH.neg().contiguous()
+
+
+def _powers(A: Tensor, multiply: Product, X: Tensor, t: Tensor, reach: float) -> Tensor | float:
+    """(t A)^j X along a new first axis, as far as the series needs; or a norm beyond the reach.
 
     A is normal, so what the series leaves out of a column is no longer than the first such term.
     The j-th root of a column's growth rises with j, so it bounds the number of terms from below.
@@ -85,11 +140,11 @@ def _powers(kernels: Backend, A: Tensor, X: Tensor, t: Tensor) -> Tensor | float
     lengths = torch.linalg.vector_norm(X, dim=-2)
     while wanted >= len(powers):
         while wanted >= len(powers):
-            powers.append(kernels.multiply(A, powers[-1]).mul_(t))
+            powers.append(multiply(powers[-1]).mul_(t))
         growth = torch.linalg.vector_norm(powers[-1], dim=-2) / lengths
         # A column of zeros gives NaN here. The caller deals with any other NaN.
         norm = growth.nan_to_num(0, math.inf).max().item() ** (1 / wanted)
-        if norm > _REACH:
+        if norm > reach:
             return norm
         wanted = _terms_for(norm, tolerance)
     return torch.stack(powers)
@@ -108,13 +163,15 @@ def _walk(
 ) -> tuple[Tensor, list[Tensor]] | None:
     """exp(t A) X in equal steps, and with `keep` the powers of each. None if over the budget."""
     before_waiting(A)
-    if not ACTION_SERIES.taken():
+    if not ACTION_SERIES.taken(_typical_terms(A) <= budget):
         return None
     steps, digits = 1, -math.log10(torch.finfo(A.dtype).eps)
+    multiply: Product = functools.partial(kernels.multiply, A)
+    reach = _PLAIN_REACH
     while True:
         Y, kept, step = X, [], t / steps
         for _ in range(steps):
-            powers = _powers(kernels, A, Y, step)
+            powers = _powers(A, multiply, Y, step, reach)
             if isinstance(powers, float):
                 break
             Y = _at(kernels, powers, np.ones(1))[0]
@@ -124,16 +181,12 @@ def _walk(
             lost = Y.isnan().any(-2) & X.isfinite().all(-2)
             return None if lost.any() else (Y, kept)
         # The first terms show about 0.6 of the true norm, so each step gets a margin.
-        wanted = steps * powers / 2.5
+        wanted = steps * powers / _AIM
         if wanted > _MAX_STEPS or not ACTION_SERIES.taken(wanted * (8 + 1.5 * digits) <= budget):
             return None
+        if reach == _PLAIN_REACH:
+            multiply, reach = _summed_in_pieces(kernels, A), _REACH
         steps = math.ceil(wanted)
-
-
-def _in_planes(kernels: Backend, factors: Tensor, X: Tensor, t: Tensor) -> Tensor:
-    W, half = factors[..., :-1, :], angles_of(factors).unsqueeze(-1) / 2 * t
-    Z = turn_rows(kernels.multiply(W, X), *turn_less_one(half))
-    return kernels.multiply(W.mH, Z).add_(X)
 
 
 def act(backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
@@ -143,14 +196,7 @@ def act(backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> tuple[
     if found := _walk(kernels, A, unit, times, _affordable(A, X, t, gradient), False):
         return found[0] * scale, no_factors(A)
     factors = kernels.factor(A, False)
-    return _in_planes(kernels, factors, unit, times).mul_(scale), factors
-
-
-@functools.cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on [0, 1], which lie symmetrically, and weights."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+    return schur_action.apply_exponential(kernels, factors, unit, times).mul_(scale), factors
 
 
 def _integral(kernels: Backend, steps: list[Tensor], weights: Tensor) -> Tensor:
@@ -158,7 +204,7 @@ def _integral(kernels: Backend, steps: list[Tensor], weights: Tensor) -> Tensor:
 
     `steps` has the powers of both, side by side. Gauss's rule makes the integral one product.
     """
-    nodes, shares = _gauss(max(map(len, steps)) // 2)
+    nodes, shares = schur_action.gauss_rule(max(map(len, steps)) // 2)
     back, forth = torch.cat([_at(kernels, powers, nodes) for powers in steps]).chunk(2, -1)
     share = weights.new_tensor(np.tile(shares, len(steps)) / len(steps))
     left = back.movedim(0, -2) * (share[:, None] * weights).unsqueeze(-3)
@@ -168,17 +214,6 @@ def _integral(kernels: Backend, steps: list[Tensor], weights: Tensor) -> Tensor:
 def by_time(X: Tensor, t: Tensor) -> Tensor:
     """The columns of each time, as matrices of shape (..., T, n, K / T)."""
     return X.reshape(*X.shape[:-1], t.shape[-1], X.shape[-1] // max(1, t.shape[-1])).movedim(-2, -3)
-
-
-def _by_factors(
-    kernels: Backend, A: Tensor, factors: Tensor, X: Tensor, t: Tensor, G: Tensor
-) -> Tensor:
-    dA, chunk = torch.zeros_like(A), max(1, 2**24 // A.numel())  # times at once, to bound memory
-    parts = by_time(G, t).split(chunk, -3), by_time(X, t).split(chunk, -3), t.split(chunk, -1)
-    for some_G, some_X, some_t in zip(*parts, strict=True):
-        outer = kernels.multiply(some_G, some_X.mH)
-        dA += kernels.flow_adjoint(A, factors, some_t.contiguous(), outer)[0]
-    return dA
 
 
 def pull(
@@ -199,5 +234,11 @@ def pull(
             dA = _integral(kernels, found[1], times * (g_scale * x_scale))
             return dA, found[0][..., : X.shape[-1]] * g_scale
         factors = kernels.factor(A, False)
-    dX = _in_planes(kernels, factors, g, -times).mul_(g_scale)
-    return _by_factors(kernels, A, factors, X, t, G) if in_A else None, dX
+    dX = schur_action.apply_exponential(kernels, factors, g, -times).mul_(g_scale)
+    if not in_A:
+        return None, dX
+    if t.shape[-1] <= _FEW_TIME_POINTS and not A.is_complex():
+        # For so few, the real kernels are quicker with a whole cotangent for each time point.
+        outer = kernels.multiply(by_time(G, t), by_time(X, t).mH)
+        return kernels.flow_adjoint(A, factors, t.contiguous(), outer)[0], dX
+    return schur_action.gradient(kernels, factors, X, times, G), dX

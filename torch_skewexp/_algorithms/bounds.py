@@ -1,6 +1,6 @@
 """One wait for the norms of many batches, each of whose exponentials would wait on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -31,17 +31,25 @@ def _eighth_power_of_bound(M: Tensor) -> Tensor:
     return gram.trace_of_square(fourth).amax()
 
 
-def measured(backend: str, batches: Sequence[Tensor]) -> list[str]:
-    """The backend for each batch of skew matrices, or of the generators that `thin` takes."""
-    names = [backend] * len(batches)
-    if promise_of(backend) is not None or private.watched(batches):
+def measured(
+    backend: str, stored: Sequence[Tensor], to_generators: Sequence[Callable[[Tensor], Tensor]]
+) -> list[str]:
+    """The backend for each stored batch, with a `max_norm` where that saves a host sync.
+
+    Each function maps its batch to skew matrices, or to the generators that `thin` takes.
+    """
+    names = [backend] * len(stored)
+    if len(stored) < 2 or promise_of(backend) is not None or private.watched(stored):
         return names
+    generators = {
+        place: to_generators[place](X.detach())
+        for place, X in enumerate(stored)
+        if X.numel() > 0 and by_products(backend, X)
+    }
     waiting = {
-        place: M.detach()
-        for place, M in enumerate(batches)
-        if M.numel() > 0
-        and by_products(backend, M)
-        and (_is_thin(M) or choose(backend, M).waits_for_norm)
+        place: M
+        for place, M in generators.items()
+        if _is_thin(M) or choose(backend, M).waits_for_norm
     }
     if len(waiting) > 1 and ONE_HOST_SYNC.taken():
         sizes = read([_eighth_power_of_bound(M) for M in waiting.values()])

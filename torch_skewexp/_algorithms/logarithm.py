@@ -10,33 +10,27 @@ from torch import Tensor
 from .._backends.base import Backend
 from .._math.batches import where
 from .._math.factors import sorted_planes
-from .._math.matrices import require_skew, skew
-from .._switch import NATIVE_LOG, NATIVE_WALK
+from .._math.matrices import skew
+from .._math.skew_check import far_from_skew, require_skew
+from .._switch import NATIVE_LOG, NATIVE_LOG_NEAR, NATIVE_WALK
 from .._torch.precision import full_precision
 from .._torch.waits import before_waiting
-from .nearby import nearby, spectral_norm
+from .nearby import nearby
 from .polar import nearest
 from .rotation import careful_log
 
 NOISE = 1e-4  # the default of `unwrap`
 
 
-def _guide(near: Tensor, name: str) -> tuple[Tensor, Tensor]:
+def _guide(near: Tensor) -> tuple[Tensor, Tensor]:
     """The skew part of `near` with zeros where it is not finite, and NaN to add there."""
-    require_skew(near, name)
     poison = (near * 0).sum((-2, -1), keepdim=True)
     return skew(near).where(poison == 0, 0), poison
 
 
-def _warn_if_far(backend: Backend, steps: Tensor, guide: str) -> None:
-    far = torch.linalg.matrix_norm(steps) > math.pi  # which bounds the 2-norm, and is cheaper
+def _warn_if_far(far: Tensor, rest: str) -> None:
     if far.any():
-        far[far.clone()] = spectral_norm(backend, steps[far]) > math.pi * (1 + 1e-5)
-    if far.any():
-        warnings.warn(
-            f"no logarithm{where(far)} was found within pi of {guide}. This is the closest found.",
-            stacklevel=2,
-        )
+        warnings.warn(f"no logarithm{where(far)} was found within pi of {rest}", stacklevel=2)
 
 
 @full_precision
@@ -62,38 +56,65 @@ def _principal(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @full_precision
-def _walk(backend: Backend, principal: Tensor, start: Tensor, noise: Tensor | None) -> Tensor:
-    """For (paths, samples, n, n): the start, and then each logarithm near the one before.
+def _walk_in_python(
+    backend: Backend, factors: Tensor, noise: Tensor | None, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    logs, far = [start], []
+    for sample in range(factors.shape[1]):
+        found, before = sorted_planes(factors[:, sample]), logs[-1]
+        is_finite = found.angles[:, 0].isfinite()
+        A, is_far = before.clone(), torch.zeros_like(is_finite)
+        own_noise = None if noise is None else noise[is_finite, sample, None]
+        A[is_finite], is_far[is_finite] = nearby(
+            backend, found.at(is_finite), before[is_finite], own_noise
+        )
+        logs.append(A)
+        far.append(is_far)
+    return torch.stack(logs, 1), torch.stack(far, 1)
 
-    A sample that is not finite repeats the one before. `noise` is (paths, samples).
+
+def _walk(
+    backend: Backend, principal: Tensor, start: Tensor, noise: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Each logarithm near the one before, and a mask of those that are further than pi from it.
+
+    `principal` is of shape (paths, samples, n, n). A sample that is not finite gives NaN, and is
+    skipped. `noise` is of shape (paths, samples), or is None for `logm`, which has no path.
     """
-    paths, count, n, _ = principal.shape
-    factors, logs = backend.factor(principal, False), principal.new_empty(paths, count + 1, n, n)
-    logs[:, 0], done = start, torch.zeros(paths, dtype=torch.int64, device=logs.device)
-    blur = logs.real.new_zeros(paths, count) if noise is None else noise
-    while True:
-        if NATIVE_WALK.taken():
-            backend.walk(factors, blur, logs, done)
-        (waiting,) = (done < count).nonzero(as_tuple=True)
-        if len(waiting) == 0:
-            return logs
-        at = waiting, done[waiting]
-        found, before = sorted_planes(factors[at]), logs[at]
-        A = nearby(backend, found, before, None if noise is None else noise[at][:, None])
-        done[waiting] += 1
-        logs[waiting, done[waiting]] = skew(A).where(found.angles[:, :1, None].isfinite(), before)
+    factors, walked = backend.factor(principal, False), None
+    if NATIVE_WALK.taken():
+        given = principal.real.new_zeros(principal.shape[:2]) if noise is None else noise
+        walked = backend.walk(factors, given, start, noise is not None)
+    logs, far = walked or _walk_in_python(backend, factors, noise, start)
+    return (principal * 0).add_(logs[:, 1:]), far
+
+
+def _near_carefully(backend: Backend, principal: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithms near a matrix that has been checked, and a mask of the far ones."""
+    (start, poison), n = _guide(near), near.shape[-1]
+    A, far = _walk(backend, principal.view(-1, 1, n, n), start.reshape(-1, n, n), None)
+    return A.view(near.shape).add_(poison), far.view(near.shape[:-2]) & (poison[..., 0, 0] == 0)
 
 
 def logarithm(backend: Backend, Q: Tensor, near: Tensor | None) -> Tensor:
     if Q.numel() == 0:
         return torch.empty_like(Q)
-    principal, n = _principal(backend, Q)[0], Q.shape[-1]
+    principal = _principal(backend, Q)[0]
     if near is None:
         return principal
-    near, lost = _guide(near, "near")
-    A = _walk(backend, principal.view(-1, 1, n, n), near.reshape(-1, n, n), None)[:, 1]
-    A = (principal * 0).add_(A.view(Q.shape)).add_(lost)
-    _warn_if_far(backend, A - near, "`near`")
+    quick = backend.quick_log_near(principal, near) if NATIVE_LOG_NEAR.taken() else None
+    if quick is None:
+        require_skew(near, "near")
+        A, far = _near_carefully(backend, principal, near)
+    else:
+        A, unsure = quick
+        if unsure is None:
+            return A
+        if far_from_skew(near[unsure]).any():
+            require_skew(near, "near")  # This names the place in the whole batch.
+        far = torch.zeros_like(unsure)
+        A[unsure], far[unsure] = _near_carefully(backend, principal[unsure], near[unsure])
+    _warn_if_far(far, "`near`. This is the closest found.")
     return A
 
 
@@ -107,10 +128,14 @@ def follow(backend: Backend, Q: Tensor, start: Tensor, dim: int, noise: float) -
     # Frobenius norm it would grow with n, while the gaps between angles shrink.
     noises = (noise + 2 * drift / math.sqrt(n)).movedim(dim + 2, -1).contiguous().view(-1, count)
     samples = principal.movedim(dim, -3).contiguous().view(-1, count, n, n)
-    start, lost = _guide(start, "start")
-    logs = _walk(backend, samples, start.reshape(-1, n, n), noises)
-    logs = logs.view(*start.shape[:-2], count + 1, n, n).movedim(-3, dim)
-    A = (principal * 0).add_(logs.narrow(dim, 1, count)).add_(lost.unsqueeze(dim))
-    advice = "sample the path more finely, or raise `noise` if this is a full turn of noisy data"
-    _warn_if_far(backend, A - logs.narrow(dim, 0, count), f"the one before it: {advice}")
-    return A
+    require_skew(start, "start")
+    start, poison = _guide(start)
+    A, far = _walk(backend, samples, start.reshape(-1, n, n), noises)
+    far = far.view(*start.shape[:-2], count) & (poison[..., 0] == 0)
+    _warn_if_far(
+        far.movedim(-1, dim + 2),
+        "the one before it, so this one only keeps its number of turns: sample the path more "
+        "finely, or raise `noise` if this is a full turn of noisy data",
+    )
+    A = A.view(*start.shape[:-2], count, n, n).add_(poison.unsqueeze(-3))
+    return A.movedim(-3, dim).contiguous()

@@ -1,4 +1,7 @@
-"""The logarithm of a rotation that is nearest to a given skew matrix. All batches are flat."""
+"""The logarithm of a rotation that is nearest to a given skew matrix. All batches are flat.
+
+csrc/cpu/ties.h has the same method for the CPU, one matrix at a time.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,6 +14,7 @@ from .._backends.base import Backend
 from .._backends.linalg import Linalg, eigh
 from .._math.angles import rounding
 from .._math.factors import angles_of
+from .._math.matrices import skew
 from .._math.planes import Planes
 from .rotation import planes_within
 
@@ -25,11 +29,6 @@ def _along(planes: Tensor, near: Tensor) -> Tensor:
         return (planes @ near * planes.conj()).sum(-1).imag
     x, y = planes.tensor_split(2, -2)
     return ((y @ near) * x).sum(-1)
-
-
-def _unwound(angles: Tensor, towards: Tensor) -> Tensor:
-    """The whole turns that bring the angles nearest to `towards`."""
-    return TURN * ((towards - angles) / TURN).round()
 
 
 class Cluster(NamedTuple):
@@ -51,12 +50,44 @@ def _clusters(joined: list[bool]) -> list[Cluster]:
     return clusters
 
 
-def _turns(found: Planes, near: Tensor) -> Tensor:
-    return _unwound(found.angles, _along(found.rows, near))
+class Guide(NamedTuple):
+    """The matrices that the logarithms should be near, and perhaps their own sorted angles."""
+
+    matrix: Tensor
+    angles: Tensor | None = None
+
+    def at(self, index: Tensor) -> "Guide":
+        return Guide(self.matrix[index], None if self.angles is None else self.angles[index])
+
+    def unwound(self, planes: Planes) -> Tensor:
+        """The generator of these planes, with each angle moved by whole turns towards the guide.
+
+        A plane's target is the guide's angle in that plane. That falls short if the planes are
+        tilted, and on a long path by whole turns. So if the guide's own angles are given, the plane
+        with the largest target takes the largest of them in its place, and so on.
+        """
+        targets = _along(planes.rows, self.matrix)
+        if self.angles is not None:
+            is_real = not self.matrix.is_complex()
+            keys = targets.abs() if is_real else targets
+            ranks = keys.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+            own = self.angles.take_along_dim(ranks, -1)
+            targets = torch.where(targets < 0, -own, own) if is_real else own
+        turns = TURN * ((targets - planes.angles) / TURN).round()
+        return Planes(planes.rows, planes.angles + turns).generator()
 
 
-def spectral_norm(backend: Backend, A: Tensor) -> Tensor:
-    return angles_of(backend.factor(A.contiguous(), False)).abs().amax(-1)
+def _sorted_angles(backend: Backend, A: Tensor) -> Tensor:
+    angles = angles_of(backend.factor(A.contiguous(), False))
+    return (angles if A.is_complex() else angles.abs()).sort(descending=True).values
+
+
+def _is_far(backend: Backend, step: Tensor) -> Tensor:
+    """Marks the steps whose 2-norm is above pi."""
+    far = torch.linalg.matrix_norm(step) > math.pi  # This bounds the 2-norm, and is cheaper.
+    if far.any():
+        far[far.clone()] = _sorted_angles(backend, step[far]).abs().amax(-1) > math.pi * (1 + 1e-5)
+    return far
 
 
 def _planes_of_cluster(backend: Backend, rows: Tensor, cluster: Cluster, near: Tensor) -> Tensor:
@@ -82,29 +113,30 @@ def _cut_at_widest_gap(found: Planes) -> Planes:
     return Planes(found.rows, torch.where(above, angles - TURN, angles)).sorted()
 
 
-def _with_ties(backend: Backend, found: Planes, near: Tensor, joined: list[bool]) -> Tensor:
-    """Takes the planes of each cluster from `near`. That misses by at most the cluster's width."""
-    rest, turns, moved = found.angles.clone(), _turns(found, near), torch.zeros_like(near)
-    for first, last, real in _clusters(joined):
-        # Q's own planes keep what sets its angles apart; only their common part moves.
-        common = rest[:, first:last].mean(-1, keepdim=True)
-        common = math.pi * (common / math.pi).round() if real else common
-        rest[:, first:last] -= common
-        turns[:, first:last] = 0
-        new = _planes_of_cluster(backend, found.rows, Cluster(first, last, real), near)
-        moved += Planes(new, common + _unwound(common, _along(new, near))).generator()
-    return moved + Planes(found.rows, rest + turns).generator()
+def _with_ties(backend: Backend, found: Planes, guide: Guide, joined: list[bool]) -> Tensor:
+    """Takes the planes of each cluster from the guide. That misses by at most its width."""
+    rows, common = found.rows.clone(), found.angles.clone()
+    by_plane = rows.unflatten(1, (-1, common.shape[-1]))
+    for cluster in _clusters(joined):
+        first, last, real = cluster
+        mean = common[:, first:last].mean(-1, keepdim=True)
+        common[:, first:last] = math.pi * (mean / math.pi).round() if real else mean
+        new = _planes_of_cluster(backend, found.rows, cluster, guide.matrix)
+        by_plane[:, :, first:last] = new.unflatten(1, (-1, last - first))
+    # The rotation's own planes keep what sets its angles apart. Only their common part moves.
+    rest = Planes(found.rows, found.angles - common)
+    return guide.unwound(Planes(rows, common)) + rest.generator()
 
 
 def _tied(
-    backend: Backend, found: Planes, near: Tensor, tolerance: Tensor, miss: Tensor, untied: Tensor
+    backend: Backend, found: Planes, guide: Guide, tolerance: Tensor, miss: Tensor, untied: Tensor
 ) -> Tensor:
     """The logarithm when angles within `tolerance` count as equal, and else `untied`.
 
     Gaps that are each small can add up to a wide cluster. So each result is checked: where its
     exponential is further than `miss` from the rotation, it is tried again with half the tolerance.
     """
-    top, bottom = (math.inf, -math.inf) if near.is_complex() else (math.pi, 0)
+    top, bottom = (math.inf, -math.inf) if untied.is_complex() else (math.pi, 0)
     gaps = -pad(pad(found.angles, (1, 0), value=top), (0, 1), value=bottom).diff()
     result, pending = untied.clone(), torch.ones_like(tolerance[:, 0], dtype=torch.bool)
     for halvings in range(HALVINGS):
@@ -115,7 +147,7 @@ def _tied(
         patterns, pattern_of = joined[tied].unique(dim=0, return_inverse=True)
         for number, pattern in enumerate(patterns.tolist()):
             chosen = tied[pattern_of == number]
-            A = _with_ties(backend, found.at(chosen), near[chosen], pattern)
+            A = _with_ties(backend, found.at(chosen), guide.at(chosen), pattern)
             # By factors, since a promised `max_norm` says nothing about a logarithm.
             error = backend.compose(backend.factor(A.contiguous(), False))
             error -= found.at(chosen).rotation()
@@ -124,25 +156,46 @@ def _tied(
     return result
 
 
-def nearby(backend: Backend, found: Planes, near: Tensor, noise: Tensor | None = None) -> Tensor:
-    """The logarithm nearest to `near`, from the sorted planes of the principal one.
-
-    To avoid a jump, its exponential may miss the rotation by `noise`, of shape (batch, 1).
-    """
-    norm, n = spectral_norm(backend, near)[:, None], near.shape[-1]
-    tolerance, lean = rounding(norm, n), rounding(norm + math.pi, n) / math.pi
-    # Where `near` leaves the choice to rounding, as zero does at a half turn, take the principal.
-    near = near + Planes(found.rows, found.angles * lean).generator()
-    A = Planes(found.rows, found.angles + _turns(found, near)).generator()
-    if near.is_complex():
-        found = _cut_at_widest_gap(found)
-    # Two angles that are each off by the noise can be twice that apart.
-    blur = tolerance if noise is None else tolerance + 2 * noise
+def _choose(
+    backend: Backend, found: Planes, guide: Guide, tolerance: Tensor, noise: Tensor, blur: Tensor
+) -> Tensor:
+    """Ties within `tolerance` always count. Those within `blur` count only to avoid a jump."""
+    A = guide.unwound(found)
     if not (found.angles.diff() >= -blur).any():
         return A
-    A = _tied(backend, found, near, tolerance, 2 * tolerance, A)
-    if noise is None:
+    A = _tied(backend, found, guide, tolerance, 2 * tolerance, A)
+    if not noise.any():
         return A
-    smooth = _tied(backend, found, near, blur, 2 * tolerance + noise, A)
-    jump, stride = (torch.linalg.matrix_norm(M - near, keepdim=True) for M in (A, smooth))
+    smooth = _tied(backend, found, guide, blur, 2 * tolerance + noise, A)
+    jump, stride = (torch.linalg.matrix_norm(M - guide.matrix, keepdim=True) for M in (A, smooth))
     return torch.where(jump > 1.1 * stride + tolerance[:, None], smooth, A)
+
+
+def nearby(
+    backend: Backend, found: Planes, near: Tensor, noise: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The logarithm near `near`, and a mask of where none is within pi.
+
+    `found` has the sorted planes of the principal logarithm. A `noise`, of shape (batch, 1), makes
+    this a step along a path. To avoid a jump, the exponential may then miss the rotation by that
+    much. If a jump remains, the logarithm keeps the angles of `near` as closely as it can.
+    """
+    angles, n = _sorted_angles(backend, near), near.shape[-1]
+    norm = angles.abs().amax(-1, keepdim=True)
+    tolerance, lean = rounding(norm, n), rounding(norm + math.pi, n) / math.pi
+    # Where `near` leaves the choice to rounding, as zero does at a half turn, take the principal.
+    guide = Guide(near + Planes(found.rows, found.angles * lean).generator())
+    if near.is_complex():
+        found = _cut_at_widest_gap(found)
+    allowed = torch.zeros_like(norm) if noise is None else noise
+    # Two angles that are each off by the noise can be twice that apart.
+    A = _choose(backend, found, guide, tolerance, allowed, tolerance + 2 * allowed)
+    far = _is_far(backend, A - near)
+    if noise is not None and far.any():
+        # Noise tilts two planes by its ratio to the gap between their angles, and the logarithm
+        # moves by that tilt times its norm. So after many turns it makes a jump at wider gaps.
+        blur = tolerance + torch.maximum(2 * noise, (2 * noise * norm / math.pi).clamp(max=1))
+        again = found.at(far), Guide(guide.matrix, angles).at(far)
+        A[far] = _choose(backend, *again, tolerance[far], noise[far], blur[far])
+        far = _is_far(backend, A - near)
+    return skew(A), far

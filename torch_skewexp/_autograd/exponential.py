@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._backends import by_products, choose, state_shape
 from .._math.factors import factor_shape, no_factors
-from .._math.matrices import require_skew, skew
+from .._math.matrices import skew
+from .._math.skew_check import check_skew
 from .operator import Gradients, Rule, Waits, operator, total
 from .series import series
 
@@ -26,7 +27,7 @@ class Factor(Rule):
         if _needed(A, always, backend):
             return choose(backend, A).factor(A, check)
         if check:
-            require_skew(A)
+            check_skew(A)
         return no_factors(A)
 
     @staticmethod

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._math.batches import different_devices
 from .._switch import SKIP_DISPATCHER
 from .._torch import private
 
@@ -73,6 +74,12 @@ def dense(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.contiguous().resolve_neg().resolve_conj() for tensor in tensors]
 
 
+def _require_one_device(tensors: Sequence[Tensor]) -> None:
+    for tensor in tensors[1:]:
+        if tensor.device != tensors[0].device:
+            raise different_devices(tensors[0], tensor)
+
+
 def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
     """Registers torch_skewexp::name, and returns the function that calls it.
 
@@ -120,6 +127,11 @@ def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Calla
         ctx.save_for_backward(*keep(tensors, results))
         return results[0]
 
+    def fake(*args: Any) -> Any:
+        # This also serves real tensors if one is on the meta device, and its result is not filled.
+        _require_one_device(args[:count])
+        return rule.fake(*args)
+
     def registered_kernel(*args: Any) -> Any:
         with private.lazy_conjugation(), private.lazy_negation():
             results = kernel(*dense(args[:count]), *args[count:])
@@ -166,7 +178,7 @@ def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Calla
     _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})", tags=tags)
     _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
     _LIBRARY.impl(name, private.autograd_kernel(full), "Autograd")
-    torch.library.register_fake(f"torch_skewexp::{name}", rule.fake, lib=_LIBRARY)
+    torch.library.register_fake(f"torch_skewexp::{name}", fake, lib=_LIBRARY)
     torch.library.register_vmap(f"torch_skewexp::{name}", vmap, lib=_LIBRARY)
     registered = getattr(torch.ops.torch_skewexp, name).default
 

@@ -50,6 +50,8 @@ _weight = fused(Weight, FUSED_WEIGHT)
 
 
 def weight(X: Tensor, base: Tensor, backend: str) -> Tensor:
-    return (Weight.chain if base.requires_grad or X.numel() == 0 else _weight)(
-        X, base, (X,), backend
-    )
+    # Any other base gets the broadcasting, or the error, of an ordinary product.
+    matches = base.shape == X.shape and base.dtype == X.dtype and base.device == X.device
+    if matches and X.numel() > 0 and not base.requires_grad:
+        return _weight(X, base, (X,), backend)
+    return Weight.chain(X, base, (X,), backend)

@@ -7,13 +7,21 @@ import torch
 from torch import Tensor
 
 from .base import Backend
-from .choice import by_products, must_not_wait, promise_of, promising, setting, use_backend
+from .choice import by_products, must_not_wait, promise_of, promising, setting, use_backend, using
 from .linalg import Linalg
 from .matmul import Matmul
 from .native import cpu, cuda, library
 from .native.stand_in import StandIn
 
-__all__ = ["by_products", "must_not_wait", "promise_of", "promising", "setting", "use_backend"]
+__all__ = [
+    "by_products",
+    "must_not_wait",
+    "promise_of",
+    "promising",
+    "setting",
+    "use_backend",
+    "using",
+]
 
 LINALG, MATMUL = Linalg(), Matmul()
 CPU = cpu.Cpu() if library.CPU else None

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._math import layouts
 from .._math.blocks import by_block, gradient_factors
 from .._math.factors import DEXP, DEXP_ADJOINT, factor_shape, scale_angles
-from .._math.matrices import inner, require_skew, skew
+from .._math.matrices import inner, skew
+from .._math.skew_check import check_skew
 from .._torch.precision import full_precision
 
 
@@ -87,14 +88,22 @@ class Backend(ABC):
         """The gradient in Q of its logarithm A. None leaves it to the operators."""
         return None
 
-    def walk(self, factors: Tensor, noise: Tensor, logs: Tensor, done: Tensor) -> None:
-        """As `skewexp_walk`, in place. It may stop at any sample, and here it takes no step."""
-        return
+    def quick_log_near(
+        self, principal: Tensor, near: Tensor
+    ) -> tuple[Tensor, Tensor | None] | None:
+        """As `skewexp_log_near`: the logarithms, and a mask of any unsure ones. None declines."""
+        return None
 
-    def unfold(self, stored: Tensor, layout: int, check: bool) -> Tensor:
-        """The skew matrix that is stored in this layout. `check` is for the full one."""
+    def walk(
+        self, factors: Tensor, noise: Tensor, start: Tensor, keep_turns: bool
+    ) -> tuple[Tensor, Tensor] | None:
+        """As `skewexp_walk`: the logarithms, and a mask of the far ones. None declines."""
+        return None
+
+    def unfold(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
+        """The skew matrix that is stored in this layout. `check` and its t are for the full one."""
         if check:
-            require_skew(stored)
+            check_skew(stored, t)
         return layouts.unfold(stored, layout).contiguous()
 
     def fold(self, G: Tensor, layout: int) -> Tensor:

@@ -72,18 +72,19 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
     if name == "native" and library.CPU is None:
         raise RuntimeError(library.MISSING)
     if max_norm is None:
-        return _using(name)
+        return using(name)
     if name == "linalg":
         raise ValueError(
             '"linalg" always waits for the device: give max_norm to "auto" or "matmul"'
         )
     if not 0 <= max_norm <= LARGEST_PROMISE:
         raise ValueError(f"max_norm is {max_norm}: give a number from 0 to 1e4, or leave it out")
-    return _using(promising(name, float(max_norm)))
+    return using(promising(name, float(max_norm)))
 
 
 @contextmanager
-def _using(name: str) -> Iterator[None]:
+def using(name: str) -> Iterator[None]:
+    """As `use_backend`, for a choice that has been checked and made into a string."""
     previous, setting.name = setting.name, name
     try:
         yield

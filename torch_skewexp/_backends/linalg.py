@@ -17,8 +17,9 @@ from .._math.factors import (
     angles_of,
     factor_shape,
 )
-from .._math.matrices import eye_like, power_of_two, require_skew, skew
+from .._math.matrices import eye_like, power_of_two, skew
 from .._math.planes import sinc, synthesize, turn, turn_less_one
+from .._math.skew_check import check_skew
 from .._torch.precision import full_precision
 from .._torch.waits import before_waiting
 from .base import Backend
@@ -107,7 +108,7 @@ class Linalg(Backend):
     def factor(self, A: Tensor, check: bool) -> Tensor:
         before_waiting(A)
         if check:
-            require_skew(A)
+            check_skew(A)
         if A.numel() == 0:
             return A.new_zeros(factor_shape(A))
         A, limits = skew(A), torch.finfo(A.dtype)

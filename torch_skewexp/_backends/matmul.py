@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._math import polynomial
 from .._math.factors import DEXP, DEXP_ADJOINT, empty_shape, no_factors
-from .._math.matrices import far_from_skew, not_skew, skew
+from .._math.matrices import skew
+from .._math.skew_check import check_skew, far_from_skew, is_suspect
 from .._torch.precision import full_precision
 from .linalg import Linalg
 
@@ -86,10 +87,10 @@ class Matmul(Linalg):
     def survey(self, A: Tensor, powers: Tensor, check: bool) -> tuple[int, Tensor | None]:
         """The number of squarings, and a mask of any matrices that they do not serve."""
         promised = self.max_norm is not None
-        flags = [far_from_skew(A).any()] if check and not promised else []
-        bound, far, refused = polynomial.survey(powers, self.max_norm, *flags)
-        if any(refused):
-            raise not_skew(A)
+        flags = [is_suspect(A).any()] if check and not promised else []
+        bound, far, suspect = polynomial.survey(powers, self.max_norm, *flags)
+        if any(suspect):
+            check_skew(A)
         if far is not None:
             far = far.view(A.shape[:-2])
             far = far | far_from_skew(A) if check and promised else far
@@ -102,8 +103,8 @@ class Matmul(Linalg):
             Y[far] = by_factors()
         return Y
 
-    def unfold(self, stored: Tensor, layout: int, check: bool) -> Tensor:
+    def unfold(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
         if not check or self.max_norm is None:
-            return super().unfold(stored, layout, check)
+            return super().unfold(stored, layout, check, t)
         A = super().unfold(stored, layout, False)
         return A.masked_fill_(far_from_skew(stored)[..., None, None], math.nan)

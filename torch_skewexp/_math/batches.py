@@ -56,6 +56,14 @@ class Nesting:
         return M.permute(*places, -2, -1).contiguous()
 
 
+def different_devices(first: Tensor, second: Tensor) -> RuntimeError:
+    """The error of PyTorch's own operators, in their words."""
+    return RuntimeError(
+        "Expected all tensors to be on the same device, but found at least two devices, "
+        f"{first.device} and {second.device}: move them to one with .to()"
+    )
+
+
 def where(bad: Tensor) -> str:
     """Words for the first place in a batch that is marked."""
     return f" at batch index {tuple(bad.nonzero()[0].tolist())}" if bad.dim() else ""

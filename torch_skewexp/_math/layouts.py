@@ -24,8 +24,12 @@ def dense_shape(stored: Tensor, layout: int) -> tuple[int, ...]:
     return (*stored.shape[:-1], n, n)
 
 
+def shape_in_layout(dense: tuple[int, ...], layout: int) -> tuple[int, ...]:
+    return dense if layout < PACKED else (*dense[:-2], pairs(dense[-1]))
+
+
 def stored_shape(A: Tensor, layout: int) -> tuple[int, ...]:
-    return A.shape if layout < PACKED else (*A.shape[:-2], pairs(A.shape[-1]))
+    return shape_in_layout(A.shape, layout)
 
 
 def _places(n: int, layout: int, device: torch.device) -> tuple[Tensor, ...]:

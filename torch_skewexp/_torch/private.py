@@ -65,6 +65,14 @@ _ORDINARY = (Tensor, nn.Parameter)
 _transforms_active = _find("torch._C:_are_functorch_transforms_active")
 _transform_level = _find("torch._C:_functorch.maybe_current_level")
 _is_batched = _find("torch._C:_functorch.is_batchedtensor")
+_is_wrapped = _find("torch._C:_functorch.is_functorch_wrapped_tensor")
+_function_mode_count = _find("torch._C:_len_torch_function_stack")
+_function_mode_at = _find("torch._C:_get_function_stack_at")
+_DeviceContext = _find("torch.utils._device:DeviceContext")
+_GLOBAL_HOOKS = [
+    _find(f"torch.nn.modules.module:_global_{kind}_hooks")
+    for kind in ("forward", "forward_pre", "backward", "backward_pre")
+]
 _unwrapped = _find("torch._C:_functorch.get_unwrapped")
 _dispatch_modes = _find("torch._C:_len_torch_dispatch_stack")
 _jit_tracing = _find("torch._C:_is_tracing")
@@ -90,6 +98,8 @@ _DDP_MOVES_VERSIONS = "_unsafe_preserve_version_counter" not in _sync_buffers.__
 # These are overridden, or change as the program runs, so they are read where they are used.
 _find("torch.nn:Module._apply")
 _find("torch:Tensor._version")
+_find("torch:Tensor._backward_hooks")
+_find("torch:Tensor._post_accumulate_grad_hooks")
 _find("torch.autograd.forward_ad:_current_level")
 _find("torch.nn.utils.parametrize:_cache")
 _find("torch.nn.utils.parametrize:_cache_enabled")
@@ -128,6 +138,25 @@ def carries_derivative(tensor: Tensor) -> bool:
         if forward_ad.unpack_dual(tensor).tangent is not None:
             return True
     return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The tensor beneath all the transforms of `torch.func`."""
+    while _is_wrapped(tensor):
+        tensor = _unwrapped(tensor)
+    return tensor
+
+
+def has_function_mode() -> bool:
+    """Whether a `TorchFunctionMode` is on, other than a default device or the compiler's own."""
+    count = _function_mode_count()
+    if count == 0 or torch.compiler.is_compiling():
+        return False
+    return any(type(_function_mode_at(place)) is not _DeviceContext for place in range(count))
+
+
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    return bool(tensor._backward_hooks or tensor._post_accumulate_grad_hooks)
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
@@ -201,7 +230,7 @@ def parametrize_cache() -> dict[Any, Any] | None:
     return parametrize._cache if parametrize._cache_enabled else None
 
 
-def _saving_context() -> object:
+def _saving_context() -> tuple[object, int]:
     """What tells apart code that activation checkpointing records, code that it reruns, and other.
 
     That is the hook on saved tensors, and the backward pass that is running.
@@ -214,6 +243,10 @@ def _saving_context() -> object:
             return False, _backward_pass()
     except RuntimeError:
         return True, _backward_pass()
+
+
+def has_saved_tensor_hooks() -> bool:
+    return bool(_saving_context()[0])
 
 
 def context() -> object:
@@ -236,9 +269,10 @@ def tensors_named(module: nn.Module, names: Sequence[str]) -> list[Tensor]:
 
 
 def is_hooked(module: nn.Module) -> bool:
-    """Whether calling this module runs hooks of its own, or a `forward` that was patched in."""
+    """Whether calling this module runs any hooks, or a `forward` that was patched in."""
     forward = module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
+    backward = module._backward_hooks or module._backward_pre_hooks
+    return bool(forward or backward or any(_GLOBAL_HOOKS))
 
 
 def children(module: nn.Module) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from torch import nn
 from .._math.matrices import HALF
 from ._forward import CONVOLUTIONS
 from ._parametrized import attach
-from ._rotation import RotationAdapter, is_conv1d, stalls
-from ._validation import check_module, check_not_quantized, plain_weight
+from ._rotation import RotationAdapter, is_conv1d
+from ._validation import check_module, check_not_quantized, plain_weight, stalls
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -10,9 +10,11 @@ from torch.nn.functional import pad
 from .._algorithms.action import saving
 from .._algorithms.thin import reduced_generator
 from .._autograd.action import action
-from .._autograd.exponential import factor
+from .._autograd.exponential import exp, factor
 from .._autograd.layouts import unfold
 from .._autograd.product import product
+from .._autograd.thin import thin
+from .._autograd.weight import weight
 from .._backends import must_not_wait, setting
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
@@ -22,8 +24,9 @@ from .._switch import MATRIX_FREE
 from .._torch import private
 from ._guard import Guard
 from ._reflections import reflect, reflections_of
-from ._requests import SLAB, Request, Requester, answer
+from ._requests import Request, Requester
 from ._sharding import whole
+from ._writes import announce_write
 
 
 def _square_base(W: Tensor) -> Tensor:
@@ -48,20 +51,36 @@ def _slab(X: Tensor) -> Tensor:
     return torch.cat([2 * top.tril(), below], -2)
 
 
-def _request(X: Tensor) -> Request:
+def _is_thin(X: Tensor) -> bool:
+    return X.shape[-2] > 2 * X.shape[-1]
+
+
+def _generators(X: Tensor) -> Tensor:
+    """The skew generators for X of shape (..., n, k), or for a thin X what `thin` takes."""
     n, k = X.shape[-2:]
-    if n > 2 * k:
-        return Request(_slab(X), SLAB)
-    return Request(X if n == k else pad(X, (0, n - k)), LOWER)
+    if _is_thin(X):
+        return _slab(X)
+    return unfold(X if n == k else pad(X, (0, n - k)), LOWER, False, setting.name)
 
 
-def columns(X: Tensor) -> Tensor:
-    """The first k columns of the exponential of the generator, for X of shape (..., n, k)."""
-    return answer(_request(X))[..., : X.shape[-1]]
+def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
+    """base @ exp(tril(X) - tril(X)^H)[:, :k], for X of shape (..., n, k).
+
+    The base is one square matrix, or the three tensors of `_reflections.py`, or is left out.
+    """
+    if len(base) == 1:
+        return weight(X, base[0], setting.name)
+    if _is_thin(X):
+        Q = thin(_generators(X), setting.name)
+    else:
+        Q = exp(_generators(X), False, setting.name)[..., : X.shape[-1]]
+    # The backward pass gets copies, since DistributedDataParallel overwrites buffers before it.
+    return reflect(Q, *(tensor.clone() for tensor in base)) if base else Q
 
 
 def _loaded(chart: "Chart", _: object) -> None:
     chart.guard.notice(chart.base_buffers())
+    announce_write()
 
 
 class Chart(private.Convertible, Requester):
@@ -70,6 +89,9 @@ class Chart(private.Convertible, Requester):
     Seen with the shape `matrices`, and transposed if wide, the result is
     base @ exp(tril(X) - tril(X)^H)[:, :k], as in PyTorch's layer.
     """
+
+    finish_saves_tensors = False
+    float32_advice = "keep the layer in float32, and use autocast"
 
     def __init__(self, like: Tensor, matrices: tuple[int, ...], trivialize: bool = True) -> None:
         super().__init__()
@@ -103,31 +125,25 @@ class Chart(private.Convertible, Requester):
         return Q if Q.shape == self.shape else Q.view(self.shape)
 
     def base_in(self, dtype: torch.dtype) -> list[Tensor]:
+        if not self.trivialize:
+            return []
         base = self.guard.usable(self.base_buffers(), self.shape)
         return [cast(tensor, dtype) for tensor in base]
 
-    def requests(self, X: Tensor) -> list[Request]:
-        X = self.tall(whole(X))
-        if self.square and self.trivialize:
-            return [Request(X, LOWER, *self.base_in(X.dtype))]
-        return [_request(X)]
-
-    def placed(self, Q: Tensor) -> Tensor:
-        """The tall matrices, from the answer to the request."""
-        if self.square:
-            return Q
-        Q = Q[..., : min(self.matrices[-2:])]
-        if not self.trivialize:
-            return Q
-        # Copies, since DistributedDataParallel overwrites buffers before each forward pass.
-        return reflect(Q, *(tensor.clone() for tensor in self.base_in(Q.dtype)))
-
     def orthonormal(self, X: Tensor) -> Tensor:
         """The tall matrices, in the precision that they are computed in."""
-        return self.placed(answer(self.requests(X)[0]))
+        X = self.tall(whole(X))
+        return orthonormal(X, *self.base_in(X.dtype))
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.restored(self.orthonormal(X), X.dtype)
+
+    def requests(self, X: Tensor) -> list[Request]:
+        X = self.tall(X)
+        return [Request(orthonormal, (X, *self.base_in(X.dtype)), _generators)]
 
     def finish(self, answers: Sequence[Tensor], X: Tensor) -> Tensor:
-        return self.restored(self.placed(answers[0]), X.dtype)
+        return self.restored(answers[0], X.dtype)
 
     def acts_on(self, x: Tensor, X: Tensor) -> bool:
         """Whether it is cheaper to turn the rows of x than to form the weight."""
@@ -142,6 +158,8 @@ class Chart(private.Convertible, Requester):
         """As `linear` with the weight. The last product is PyTorch's, and so follows autocast."""
         A = unfold(self.tall(X), LOWER, False, setting.name)
         columns = x.reshape(-1, x.shape[-1]).mT.to(A.dtype)
+        if not A.requires_grad:  # A frozen Linear saves no input, so its caller may overwrite that.
+            columns = columns.clone()
         turned = action(A, columns, A.new_ones(1, dtype=A.real.dtype), setting.name)
         turned = turned.mT.to(X.dtype).reshape(x.shape)
         base = self.base_in(X.dtype)[0].clone() if self.trivialize else eye_like(X)
@@ -179,9 +197,8 @@ class Chart(private.Convertible, Requester):
     def distance(self, X: Tensor) -> Tensor:
         """How far each generator can move, in the 2-norm, before the map may turn singular."""
         X = self.tall(X)
-        n, k = X.shape[-2:]
-        generator = reduced_generator(_slab(X))[1] if n > 2 * k else _doubled(X)
+        generator = reduced_generator(_slab(X))[1] if _is_thin(X) else _doubled(X)
         angles = angles_of(factor(generator, setting.name))
         if self.square:
-            return distance_to_locus(angles, n, X.is_complex())
+            return distance_to_locus(angles, X.shape[-2], X.is_complex())
         return math.pi - angles.abs().amax(-1)

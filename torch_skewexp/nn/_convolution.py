@@ -15,19 +15,23 @@ import torch
 from torch import Tensor, nn
 
 from .._autograd.product import product
+from .._math.matrices import working
 from ._chart import Chart
 from ._checkpoint import stamp
 from ._forward import CONVOLUTIONS, TRANSPOSED
 from ._geometry import Conv, channels_of, check_geometry, patch_of
 from ._parametrized import attach
 from ._requests import Request, Requester
-from ._validation import plain_weight
+from ._sharding import whole
+from ._validation import plain_weight, warn_of_half_precision
 
 C = TypeVar("C", bound=Conv)
 
 
 class OrthogonalKernel(Requester):
     """The kernel of an orthogonal convolution, which also serves its transpose."""
+
+    float32_advice = Chart.float32_advice
 
     def __init__(self, conv: Conv, weight: Tensor) -> None:
         super().__init__()
@@ -52,13 +56,20 @@ class OrthogonalKernel(Requester):
     def charts(self) -> dict[str, Chart]:
         return {f"original{i}": part for i, part in enumerate(self.parts)}  # type: ignore[misc]
 
+    def forward(self, *generators: Tensor) -> Tensor:
+        # Each part is called as a module, so that the hooks which offload its base can run.
+        parts = [part(working(whole(X))) for part, X in zip(self.parts, generators, strict=True)]
+        return self.kernel(parts, generators[0].dtype)
+
     def requests(self, *generators: Tensor) -> list[Request]:
         pairs = zip(self.charts().values(), generators, strict=True)
         return [chart.requests(X)[0] for chart, X in pairs]
 
     def finish(self, answers: Sequence[Tensor], *generators: Tensor) -> Tensor:
         pairs = zip(self.charts().values(), answers, strict=True)
-        parts = [chart.restored(chart.placed(Q), Q.dtype) for chart, Q in pairs]
+        return self.kernel([chart.restored(Q, Q.dtype) for chart, Q in pairs], generators[0].dtype)
+
+    def kernel(self, parts: list[Tensor], dtype: torch.dtype) -> Tensor:
         kernel = parts[-1] if self.strided else parts[0][:, -1, : self.outputs]
         kernel = torch.unflatten(kernel, -1, (*self.patch_size, self.channels))
         if self.axes:
@@ -69,13 +80,13 @@ class OrthogonalKernel(Requester):
                 gap = torch.zeros_like(kept.narrow(axis, 0, 1))
                 kernel = torch.cat([kept, gap], axis) + torch.cat([gap, kernel - kept], axis)
         kernel = kernel[..., : self.inputs].movedim(-1, 2).flatten(0, 1)
-        return kernel.to(generators[0].dtype).contiguous()
+        return kernel.to(dtype).contiguous()
 
     def right_inverse(self, weight: Tensor) -> list[Tensor]:
         if self.attached:
             raise ValueError(
-                "the kernel of an orthogonal_conv cannot be assigned, since few kernels factor "
-                "into its projectors: load a state dict, or call remove_parametrizations first"
+                "the kernel of an orthogonal_conv cannot be assigned or moved to another layer, "
+                "since few kernels factor into its projectors: load a state dict, or merge it first"
             )
         self.attached = True
         for chart in self.charts().values():
@@ -124,5 +135,6 @@ def orthogonal_conv(conv: C) -> C:
     weight = plain_weight(conv, "weight")
     for warning in check_geometry(conv):
         warnings.warn(warning, stacklevel=2)
+    warn_of_half_precision(weight, Chart.float32_advice)
     attach(conv, "weight", OrthogonalKernel(conv, weight))
     return conv

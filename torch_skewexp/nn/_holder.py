@@ -1,17 +1,21 @@
 """The modules under `layer.parametrizations`, which hold what a weight is computed from."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._math.matrices import HALF
 from .._switch import SKIP_MODULE_CALL
 from .._torch import private
+from ._assignable import Assignable
 from ._requests import Cacheable, Requester
 from ._sharding import broadcast_among, is_sharded, write_shards
-from ._validation import check_assignment, check_module
+from ._validation import check_assignment, check_module, check_writable, stalls
+from ._writes import announce_write
 
 
 class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
@@ -28,8 +32,20 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
     @classmethod
     def out_of(cls, plain: parametrize.ParametrizationList) -> "Holder":
         plain.__class__ = cls
-        vars(plain).update(sharded={}, attached=True)
-        return plain  # type: ignore[return-value]
+        vars(plain)["sharded"] = {}
+        holder = cast(Holder, plain)
+        holder.set_attached(True)
+        holder.register_load_state_dict_post_hook(announce_write)
+        return holder
+
+    def set_attached(self, attached: bool) -> None:
+        self.attached = attached
+        if isinstance(first := self[0], Assignable):
+            first.in_use = attached
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.set_attached(self.attached)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -43,12 +59,22 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
         names = ["original"] if self.is_tensor else [f"original{i}" for i in range(self.ntensors)]
         return private.tensors_named(self, names)
 
+    def first_step(self) -> Any:
+        """The first parametrization, unless a hook needs to see it or its parts being called."""
+        first = private.children(self)["0"]
+        if private.is_hooked(self) or private.is_hooked(first):
+            return None
+        if private.children(first) and any(map(private.is_hooked, private.descendants(first))):
+            return None
+        return first
+
+    def later_steps(self) -> list[nn.Module]:
+        return list(private.children(self).values())[1:]
+
     def direct(self) -> Any:
         """Our parametrization, if it is the only one and no hook needs to see it being called."""
-        steps = private.children(self)
-        if len(steps) != 1 or not isinstance(first := steps["0"], Requester):
-            return None
-        return None if private.is_hooked(self) or private.is_hooked(first) else first
+        first = self.first_step() if len(private.children(self)) == 1 else None
+        return first if isinstance(first, Requester) else None
 
     def computed(self) -> Tensor:
         """As calling this module, which for a small weight takes a good part of the time."""
@@ -79,16 +105,34 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
             write_shards(self.sharded[name], value)
         if not is_sharded(getattr(self, name)):
             getattr(self, name).copy_(value)
+        announce_write()
 
     @torch.no_grad()
     def right_inverse(self, value: Tensor) -> None:
+        check_writable(self, "assigned")
         if self.is_tensor:
             check_assignment(value, self.original)
-        for parametrization in reversed(self):
-            value = parametrization.right_inverse(value)  # type: ignore[operator]
+        step: Any
+        for step in reversed(self):
+            is_ours = isinstance(step, Assignable)
+            value = step.assign(value) if is_ours else step.right_inverse(value)
         self.write("original", value)
 
     def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        announce_write()
+        result = self._converted_unless_kernel(tensor, convert)
+        is_rounded = result.dtype in HALF and tensor.dtype not in HALF
+        advice = getattr(self[0], "float32_advice", None)
+        if is_rounded and tensor.requires_grad and self.training and advice:
+            warnings.warn(
+                f"{stalls(result.dtype)}: {advice}. To serve the model, call eval() before casting",
+                stacklevel=2,
+            )
+        return result
+
+    def _converted_unless_kernel(
+        self, tensor: Tensor, convert: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         """`.to(memory_format=...)` takes any tensor of rank 4 or 5 for a kernel: hide the rest."""
         like_weight = self.is_tensor and tensor.shape == self.original.shape
         if tensor.dim() not in (4, 5) or like_weight or is_sharded(tensor):
@@ -108,7 +152,7 @@ class Holders(nn.ModuleDict):
 
     def __delitem__(self, name: str) -> None:
         if isinstance(holder := self[name], Holder):
-            holder.attached = False
+            holder.set_attached(False)
             if not holder.is_tensor:
                 self.leaving[name] = holder
         super().__delitem__(name)

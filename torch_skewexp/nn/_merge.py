@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._torch.precision import full_precision
 from ._holder import Holder, holders_in, holders_of
+from ._offloading import offloaded_in
 from ._parametrized import detach
 
 M = TypeVar("M", bound=nn.Module)
@@ -46,7 +47,7 @@ def merge(model: M) -> M:
 
     Raises:
         TypeError: if `model` is not a module.
-        ValueError: if a weight is sharded or not finite. The model then stays as it was.
+        ValueError: if a weight is sharded, offloaded or not finite. The model then stays as it was.
 
     Examples:
         >>> layer = se.merge(se.orthogonal(nn.Linear(8, 8)))
@@ -55,6 +56,12 @@ def merge(model: M) -> M:
     """
     holders = holders_in(model)
     labels = {module: label for label, module in model.named_modules()}
+    for module in offloaded_in(model):
+        if holders_of(module):
+            raise ValueError(
+                f"{labels[module] or 'the layer'} is offloaded, so it could not load a merged "
+                "weight: merge the model first, and offload it then"
+            )
     weights = {holder: _plain(holder, labels[holder]) for holder in holders}
     # Every weight is computed before any layer changes, so an error leaves the model as it was.
     for module in labels:

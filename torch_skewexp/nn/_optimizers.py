@@ -17,7 +17,6 @@ _START_AT_ZERO = (
     optim.AdamW,
     optim.Adamax,
     optim.RAdam,
-    optim.Adagrad,
     optim.Adadelta,
     optim.RMSprop,
     optim.SGD,
@@ -53,6 +52,18 @@ def after_each_step(optimizer: Any, action: Callable[[Any], None]) -> RemovableH
     return handle
 
 
+def _dampens(optimizer: optim.Optimizer, parameter: Tensor) -> bool:
+    """SGD does not dampen its first step, which it recognizes by a missing buffer.
+
+    Fused SGD needs a buffer for all the parameters of a group or for none, so there zeros must do.
+    """
+    return any(
+        group.get("dampening") and not group.get("fused")
+        for group in optimizer.param_groups
+        if any(member is parameter for member in group["params"])
+    )
+
+
 def reset_state(optimizer: Any, parameter: Tensor) -> None:
     """Makes the optimizer, and any that it wraps, start afresh from this parameter's value."""
     for inner in filter(is_optimizer, vars(optimizer).values()):
@@ -61,7 +72,11 @@ def reset_state(optimizer: Any, parameter: Tensor) -> None:
     state = states.get(parameter, {})
     if isinstance(optimizer, optim.LBFGS):  # has one history for all parameters
         states.clear()
-    elif type(optimizer) in _START_AT_ZERO:
+    elif isinstance(optimizer, optim.Adagrad) and "sum" in state:
+        start = optimizer.defaults["initial_accumulator_value"]
+        state["sum"].fill_(complex(start, start) if parameter.is_complex() else start)
+        state["step"].zero_()
+    elif type(optimizer) in _START_AT_ZERO and not _dampens(optimizer, parameter):
         for value in state.values():
             if isinstance(value, Tensor):
                 value.zero_()

@@ -6,15 +6,18 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrizations
+
+# The name is bound here and now, since a user may later put our function in the place of PyTorch's.
+from torch.nn.utils.parametrizations import orthogonal as pytorch_orthogonal
 
 from .._autograd.product import product
 from .._math.matrices import working
-from ._chart import Chart, columns
+from ._assignable import Assignable
+from ._chart import Chart, orthonormal
 from ._checkpoint import FORMAT, stamp
 from ._forward import CONVOLUTIONS, TRANSPOSED
 from ._parametrized import attach
-from ._validation import plain_weight
+from ._validation import plain_weight, warn_of_half_precision
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -30,7 +33,7 @@ _OTHER_MAP = (
 )
 
 
-class Orthogonal(Chart):
+class Orthogonal(Chart, Assignable):
     """`foreign` says why PyTorch's checkpoint of the same layer would mean another weight."""
 
     def __init__(
@@ -45,7 +48,7 @@ class Orthogonal(Chart):
         return {"original": self} if self.trivialize else {}
 
     @torch.no_grad()
-    def right_inverse(self, weight: Tensor) -> Tensor:
+    def assign(self, weight: Tensor) -> Tensor:
         # When PyTorch registers a parametrization, this error tells it to keep the weight.
         if not self.trivialize:
             raise NotImplementedError("a weight can be assigned only with use_trivialization=True")
@@ -64,7 +67,7 @@ class Orthogonal(Chart):
             raise ValueError(f"{key}original was saved by PyTorch's layer, {self.foreign}.")
         X = state[key + "original"]
         if self.trivialize and X.shape == self.shape:
-            Q = product(working(state.pop(key + "0.base")), columns(self.tall(X)))
+            Q = product(working(state.pop(key + "0.base")), orthonormal(self.tall(X)))
             state |= {f"{key}0.{name}": value.to(X) for name, value in self.base_at(Q).items()}
             state[key + "original"] = self.origin(X)
         state[key + "0.format"] = torch.tensor(FORMAT, device=X.device)
@@ -93,9 +96,7 @@ def _by_pytorch(weight: Tensor, orthogonal_map: str, use_trivialization: bool) -
         scratch.register_parameter("weight", weight)
     else:
         scratch.register_buffer("weight", weight)
-    parametrizations.orthogonal(
-        scratch, "weight", orthogonal_map, use_trivialization=use_trivialization
-    )
+    pytorch_orthogonal(scratch, "weight", orthogonal_map, use_trivialization=use_trivialization)
     return scratch.get_submodule("parametrizations.weight")
 
 
@@ -158,5 +159,6 @@ def orthogonal(
                 "leave it plain",
                 stacklevel=2,
             )
+    warn_of_half_precision(weight, Chart.float32_advice)
     attach(module, name, Orthogonal(weight, matrices, bool(use_trivialization), foreign))
     return module

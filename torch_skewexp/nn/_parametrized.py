@@ -35,7 +35,7 @@ class _Shared(type):
 
 def _get(method: Method, module: nn.Module, name: str) -> Any:
     holder = holder_of(module, name)
-    return method(module, name) if holder is None else read(holder)
+    return method(module, name) if holder is None else read(module, holder)
 
 
 def _set(method: Method, module: nn.Module, name: str, value: Any) -> None:

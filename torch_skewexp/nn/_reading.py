@@ -17,6 +17,8 @@ class _Scope(threading.local):
         self.caches: list[Any] = []  # of `cached`, the outermost first
         # For each holder under `once`: its weight, and whether autograd was recording.
         self.weights: dict[nn.Module, tuple[Tensor, bool] | None] = {}
+        # The layer whose `forward` is running, if that is known never to edit a weight.
+        self.reader: nn.Module | None = None
 
 
 scope = _Scope()
@@ -44,12 +46,12 @@ def forget(holder: nn.Module) -> None:
         scope.weights[holder] = None
 
 
-def read(holder: nn.Module) -> Tensor:
+def read(layer: nn.Module, holder: nn.Module) -> Tensor:
     if not in_scope(holder):
-        return _computed(holder)
+        return _computed(layer, holder)
     kept, recording = scope.weights[holder], torch.is_grad_enabled()
     if kept is None or (recording and not kept[1]):
-        kept = scope.weights[holder] = _computed(holder), recording
+        kept = scope.weights[holder] = _computed(layer, holder), recording
     return kept[0]
 
 
@@ -70,16 +72,22 @@ def is_shared(holder: nn.Module) -> bool:
 def shared_blocks(holder: nn.Module) -> Tensor | None:
     """The blocks of an adapter's rotation, if `cached` has them."""
     cache = cache_for(holder)
-    return None if cache is None else next(iter(cache.entry(holder).answers), None)
+    entry = None if cache is None else cache.entry(holder)
+    return None if entry is None else entry.answers[0]
 
 
-def _computed(holder: nn.Module) -> Tensor:
+def _computed(layer: nn.Module, holder: nn.Module) -> Tensor:
     """The weight, by way of `cached` or of `parametrize.cached()` if one is on."""
-    if (ours := cache_for(holder)) is not None:
-        return ours.weight(holder)
-    cache = private.parametrize_cache()
-    if cache is None:
-        return holder.computed() if isinstance(holder, Holder) else holder()
-    if id(holder) not in cache:
-        cache[id(holder)] = holder(), holder  # kept alive, so that no other module gets its id
-    return cache[id(holder)][0]
+    if (theirs := private.parametrize_cache()) is not None:
+        if id(holder) not in theirs:
+            # The holder is kept alive there, so that no other module gets its id.
+            theirs[id(holder)] = _from_cached(holder, False), holder
+        return theirs[id(holder)][0]
+    return _from_cached(holder, not torch.compiler.is_dynamo_compiling() and scope.reader is layer)
+
+
+def _from_cached(holder: nn.Module, read_only: bool) -> Tensor:
+    cache = cache_for(holder)
+    if cache is not None and (weight := cache.weight(holder, read_only)) is not None:
+        return weight
+    return holder.computed() if isinstance(holder, Holder) else holder()

@@ -18,6 +18,7 @@ from ._chart import Chart
 from ._holder import Holder, holders_in
 from ._optimizers import after_each_step, is_optimizer, reset_state
 from ._sharding import whole
+from ._validation import check_writable
 
 
 @dataclass
@@ -38,6 +39,7 @@ class Layer:
         self.chart.guard.usable(self.chart.base_buffers(), self.chart.shape)
         if not self.chart.guard.mended and not any(map(Tensor.any, self.chart.generator_blocks(X))):
             return None
+        check_writable(self.holder, "rebased")
         return self.chart.base_at(self.chart.orthonormal(X))
 
     def move_to(self, base: dict[str, Tensor]) -> None:
@@ -64,7 +66,8 @@ def rebase(model: nn.Module) -> None:
 
     Raises:
         TypeError: if `model` is not a module.
-        ValueError: if a weight is not finite. No layer is then moved.
+        ValueError: if a weight is not finite, or its generator is pruned or otherwise computed. No
+            layer is then moved.
 
     Examples:
         >>> layer = se.orthogonal(nn.Linear(8, 8))

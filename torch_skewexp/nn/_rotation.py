@@ -1,7 +1,6 @@
 """The parametrization of `rotation_adapter`."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
@@ -9,16 +8,23 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._autograd.blocks import rotate, turn
+from .._autograd.exponential import exp
+from .._autograd.layouts import unfold
 from .._backends import setting
 from .._math.layouts import PACKED, pairs
-from .._math.matrices import HALF, working
+from .._math.matrices import working
 from .._torch import private
+from ._assignable import Assignable
 from ._requests import Request, Requester
 from ._sharding import whole
 
 
-def stalls(dtype: torch.dtype) -> str:
-    return f"an adapter's generator in {dtype} rounds small steps away, and its training stalls"
+def _generators(packed: Tensor) -> Tensor:
+    return unfold(packed, PACKED, False, setting.name)
+
+
+def _blocks(packed: Tensor) -> Tensor:
+    return exp(_generators(packed), False, setting.name)
 
 
 def is_conv1d(kind: type) -> bool:
@@ -28,12 +34,14 @@ def is_conv1d(kind: type) -> bool:
     )
 
 
-class RotationAdapter(private.Convertible, Requester):
+class RotationAdapter(private.Convertible, Requester, Assignable):
     """For each group, `generator` lists the strict lower triangle of each block, row by row.
 
     The last block may be smaller. Its triangle is then the start of a full one, so zeros complete
     it, and all blocks go through one batched exponential. The weight is rotated along `axis`.
     """
+
+    float32_advice = "cast the model first, and then add the adapter with dtype=torch.float32"
 
     def __init__(
         self, weight: Tensor, axis: int, groups: int, block_size: int, dtype: torch.dtype
@@ -53,17 +61,6 @@ class RotationAdapter(private.Convertible, Requester):
             # `to_empty` leaves the generator at zero, so that only the pretrained weight needs
             # loading.
             result.zero_()
-        if (
-            result.dtype in HALF
-            and tensor.dtype not in HALF
-            and tensor.requires_grad
-            and self.training
-        ):
-            warnings.warn(
-                f"{stalls(result.dtype)}: cast the model first, and then add the adapter with "
-                "dtype=torch.float32. To serve the model, call eval() before casting",
-                stacklevel=2,
-            )
         return result
 
     def packed(self, weight: Tensor) -> Tensor:
@@ -100,7 +97,7 @@ class RotationAdapter(private.Convertible, Requester):
         return not private.surely(count > outputs)
 
     def requests(self, weight: Tensor) -> list[Request]:
-        return [Request(self.packed(weight), PACKED)]
+        return [Request(_blocks, (self.packed(weight),), _generators)]
 
     def finish(self, answers: Sequence[Tensor | None], weight: Tensor) -> Tensor:
         rows = self.rotated(whole(weight).movedim(self.axis, -1), weight, answers[0], False)
@@ -110,6 +107,6 @@ class RotationAdapter(private.Convertible, Requester):
         return self.finish([None], weight)
 
     @torch.no_grad()
-    def right_inverse(self, weight: Tensor) -> Tensor:
+    def assign(self, weight: Tensor) -> Tensor:
         self.generator.zero_()
         return weight

@@ -1,14 +1,38 @@
 """What the layers accept. Each refusal names its cause and a remedy."""
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._checks import FULL
 from .._math.matrices import HALF
+from .._torch import private
+from ._offloading import is_offloaded
 from ._sharding import is_sharded
 
 _QUANTIZERS = ("bitsandbytes.", "hqq.", "optimum.quanto.", "torchao.", "torch.ao.nn.quantized.")
+# The tensors that assigning and rebasing write.
+_WRITTEN = (
+    "original",
+    "original0",
+    "original1",
+    "generator",
+    "base",
+    "reflectors",
+    "taus",
+    "signs",
+)
+
+
+def stalls(dtype: torch.dtype) -> str:
+    return f"a generator in {dtype} rounds small steps away, so its training stalls"
+
+
+def warn_of_half_precision(weight: Tensor, advice: str) -> None:
+    if weight.dtype in HALF and weight.requires_grad:
+        warnings.warn(f"{stalls(weight.dtype)}: {advice}", stacklevel=3)
 
 
 def check_module(module: object) -> None:
@@ -41,6 +65,8 @@ def plain_weight(module: nn.Module, name: str) -> Tensor:
         known = f"choose one of {', '.join(tensors)}" if tensors else "pass the layer that holds it"
         raise ValueError(f"{type(module).__name__} has no parameter or buffer {name!r}: {known}")
     weight = tensors[name]
+    if is_offloaded(module):
+        raise ValueError(f"{label} is offloaded: parametrize the model first, and offload it then")
     if nn.parameter.is_lazy(weight):
         raise ValueError(f"{label} has no shape yet: run one forward pass first")
     if is_sharded(weight):
@@ -52,6 +78,22 @@ def plain_weight(module: nn.Module, name: str) -> Tensor:
             f"{label} has shape {tuple(weight.shape)}: choose a matrix, or a batch of matrices"
         )
     return weight
+
+
+def check_writable(holder: nn.Module, action: str) -> None:
+    """Refuses a weight that is computed from a tensor which would not keep what we write to it."""
+    for module in (holder, *private.descendants(private.children(holder)["0"])):
+        if is_offloaded(module):
+            raise ValueError(
+                f"an offloaded weight cannot be {action}: do that first, and offload the model then"
+            )
+        registered = {name for table in private.own_tensors(module) for name in table}
+        for name in _WRITTEN:
+            if name not in registered and hasattr(module, name):
+                raise ValueError(
+                    f"this weight cannot be {action}, since its {name!r} is itself computed: "
+                    "make that permanent first, with prune.remove or remove_parametrizations"
+                )
 
 
 def check_assignment(value: Tensor, like: Tensor) -> None:

@@ -6,18 +6,30 @@ import torch
 from torch import Tensor
 
 from .._autograd.blocks import rotate, turn
+from .._autograd.exponential import exp
+from .._autograd.layouts import unfold
 from .._backends import setting
 from .._math.layouts import PACKED_HALF
 from .._math.matrices import working
 from .._torch.precision import full_precision
-from ..nn._reading import cache_for
-from ..nn._requests import Cacheable, Request, answer
+from ..nn._reading import shared_blocks
+from ..nn._requests import Cacheable, Request, Requester
+from ..nn._writes import announce_write
 from . import _names
 
 
-class Rotation(_names.RotationModule, Cacheable):
+def _generators(packed: Tensor) -> Tensor:
+    return unfold(packed, PACKED_HALF, False, setting.name)
+
+
+def _blocks(packed: Tensor) -> Tensor:
+    return exp(_generators(packed), False, setting.name)
+
+
+class Rotation(_names.RotationModule, Cacheable, Requester):
     """`weight` lists the upper triangle of each block, or of the one that all blocks share."""
 
+    computed_ahead = False  # A model may hold many adapters that are not active.
     weight: Tensor
     r: int
     dropout: float
@@ -31,8 +43,12 @@ class Rotation(_names.RotationModule, Cacheable):
         # The next forward pass writes this parameter again, so autograd needs a copy.
         return working(self.weight.clone())
 
-    def computed(self) -> Tensor:
-        return answer(Request(self.packed(), PACKED_HALF))
+    def first_step(self) -> Any:
+        """With `coft` each forward pass writes the generators, so there is nothing to keep."""
+        return None if self.coft else self
+
+    def requests(self) -> list[Request]:
+        return [Request(_blocks, (self.packed(),), _generators)]
 
     def rotated(self, x: Tensor, back: bool) -> Tensor:
         blocks = self.r
@@ -41,8 +57,8 @@ class Rotation(_names.RotationModule, Cacheable):
                 f"the input has {x.shape[-1]} features, and must have {self.in_features}"
             )
         dropped = int(self.dropout * blocks) if self.training and blocks > 1 else 0
-        if not dropped and (cache := cache_for(self)) is not None:
-            return turn(x, cache.weight(self), back, setting.name)
+        if not dropped and (Q := shared_blocks(self)) is not None:
+            return turn(x, Q, back, setting.name)
         packed = self.packed()
         if dropped:  # a zero generator is the identity
             packed = packed * (torch.randperm(blocks, device=packed.device) >= dropped)[:, None]
@@ -57,7 +73,7 @@ class Rotation(_names.RotationModule, Cacheable):
 
     def _cayley_batch(self, packed: Tensor, *_: object) -> Tensor:
         """The blocks, for PEFT's merging."""
-        return answer(Request(working(packed), PACKED_HALF))
+        return _blocks(working(packed))
 
 
 class _Exact:
@@ -70,12 +86,23 @@ class _Exact:
         rotations = self.oft_R if adapter_name in self.oft_R else self.oft_embedding_R
         rotations[adapter_name].__class__ = Rotation
         rotations[adapter_name].dropout = config.module_dropout
+        rotations[adapter_name].register_load_state_dict_post_hook(announce_write)
 
     def merge(self: Any, safe_merge: bool = False, adapter_names: Any = None) -> None:
+        self._undo_repacking()
         _exactly(next(self.parameters()), super().merge, safe_merge, adapter_names)  # type: ignore[misc]
 
     def unmerge(self: Any) -> None:
+        self._undo_repacking()
         _exactly(next(self.parameters()), super().unmerge)  # type: ignore[misc]
+
+    def _undo_repacking(self: Any) -> None:
+        """On some processors bitsandbytes reorders a 4-bit weight when it first serves an input.
+
+        PEFT would dequantize that to garbage. Taking the state dict restores the usual order.
+        """
+        if self.quantization_backend is not None:
+            self.get_base_layer().state_dict()
 
 
 @full_precision

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
-from ..._math.matrices import require_skew
+from ..._math.skew_check import check_skew
 from ..base import Backend
 from . import library
+from .addresses import address, square_shape
 
 CLOSED_MAX_N = 4
 # For smaller n, batches go in SIMD lanes, where the Schur form is cheap at any norm.
@@ -104,46 +105,54 @@ class Native(Backend):
     state_shape = staticmethod(native_state_shape)
 
     def factor(self, A: Tensor, check: bool) -> Tensor:
-        factors = A.new_empty(factor_shape(A))
-        self.exponentiate(Task.FACTOR, A, None, factors.data_ptr(), check)
+        factors = A.new_empty(shape := factor_shape(A))
+        self.exponentiate(Task.FACTOR, library.FACTOR, A, None, address(factors, shape, A), check)
         return factors
 
     def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
         return self.exp_saving(self.field.saved_at(A.shape[-1]), A, check)
 
     def exp_saving(self, kind: State, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        *batch, n, _ = A.shape
-        Q, state = torch.empty_like(A), A.new_empty((*batch, self.field.rows(kind, n), n))
-        self.exponentiate(kind.writer, A, Q.data_ptr(), state.data_ptr(), check)
+        *batch, n, _ = shape = A.shape
+        state_shape = (*batch, self.field.rows(kind, n), n)
+        Q, state = torch.empty_like(A), A.new_empty(state_shape)
+        results = address(Q, shape, A), address(state, state_shape, A)
+        self.exponentiate(kind.writer, library.EXP_AND_FACTOR, A, *results, check)
         return Q, state
 
     def exp_alone(self, A: Tensor, check: bool) -> Tensor:
-        Q = torch.empty_like(A)
-        self.exponentiate(self.field.alone_task(A.shape[-1]), A, Q.data_ptr(), None, check)
+        Q, task = torch.empty_like(A), self.field.alone_task(A.shape[-1])
+        self.exponentiate(task, library.EXP, A, address(Q, A.shape, A), None, check)
         return Q
 
     def exponentiate(
-        self, task: Task, A: Tensor, Q: int | None, state: int | None, check: bool
+        self, task: Task, step: int, A: Tensor, Q: int | None, state: int | None, check: bool
     ) -> None:
-        if self.run(self.c_exp, task, A, A.data_ptr(), Q, state, check) == library.ALARM:
-            require_skew(A)
+        given = address(A, square_shape(A), A)
+        if self.run(self.c_exp, task, A, step, given, Q, state, check) == library.ALARM:
+            check_skew(A)
 
     def compose(self, factors: Tensor) -> Tensor:
         *batch, _, n = factors.shape
         Q = factors.new_empty((*batch, n, n))
-        self.run(self.c_exp, Task.MAP, Q, None, Q.data_ptr(), factors.data_ptr(), False)
+        pointers = None, address(Q, Q.shape, Q), address(factors, factor_shape(Q), Q)
+        self.run(self.c_exp, Task.MAP, Q, library.COMPOSE, *pointers, False)
         return Q
 
     def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
         return self.invert(factors, X, bits)[0]
 
     def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
-        Y = torch.empty_like(X)
-        pointers = None, factors.data_ptr(), X.data_ptr(), Y.data_ptr()
-        return Y, self.run(self.c_map, Task.MAP, X, *pointers, bits) == library.ALARM
+        Y, shape = torch.empty_like(X), square_shape(X)
+        pointers = address(factors, factor_shape(X), X), address(X, shape, X), address(Y, shape, X)
+        return Y, self.run(self.c_map, Task.MAP, X, None, *pointers, bits) == library.ALARM
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
-        Y, bits = torch.empty_like(X), DEXP_ADJOINT if adjoint else DEXP
-        pointers = A.data_ptr(), state.data_ptr(), X.data_ptr(), Y.data_ptr()
-        self.run(self.c_map, self.field.state_of(*state.shape[-2:]).reader, X, *pointers, bits)
+        *batch, n, _ = shape = square_shape(A)
+        Y, kind = torch.empty_like(X), self.field.state_of(state.shape[-2], n)
+        saved = None
+        if kind is not State.NOTHING:
+            saved = address(state, (*batch, self.field.rows(kind, n), n), A)
+        pointers = address(A, shape, A), saved, address(X, shape, A), address(Y, shape, A)
+        self.run(self.c_map, kind.reader, A, *pointers, DEXP_ADJOINT if adjoint else DEXP)
         return Y

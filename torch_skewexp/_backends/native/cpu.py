@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._math.batches import different_devices
 from ..._torch import private
 from . import library
+from .addresses import check_dtype
 from .base import ADAPTIVE_MIN_N, Field, State, Task
 from .composites import Composites
 from .logarithms import Logarithms
@@ -72,9 +74,9 @@ class Planner(Logarithms):
         self.method, self.sweeps, self.parallel_for = method, sweeps, _parallel_for()
         self.plan = functools.lru_cache(maxsize=1024)(self.make_plan)
 
-    def make_plan(self, task: Task, shape: torch.Size, itemsize: int, threads: int) -> Any:
-        batch, n, is_complex = shape[:-2].numel(), shape[-1], self.field is Field.COMPLEX
-        itemsize //= 1 + is_complex
+    def make_plan(self, task: Task, shape: torch.Size, dtype: torch.dtype, threads: int) -> Any:
+        check_dtype(dtype)
+        batch, n, itemsize = shape[:-2].numel(), shape[-1], dtype.to_real().itemsize
         level = INSTRUCTION_SETS.index(self.instruction_set)
         if not self.forced and batch * n * n <= 2048:
             # For a tiny call, waking the AVX-512 units would take longer than the work.
@@ -89,20 +91,23 @@ class Planner(Logarithms):
             method,
             self.sweeps,
             level,
-            threads,
+            threads if self.parallel_for else 1,
             self.parallel_for,
             None,
-            is_complex,
+            dtype.is_complex,
         )
-        return ctypes.byref(plan)
+        return ctypes.pointer(plan)
+
+    def method_of(self, task: Task, like: Tensor) -> int:
+        return self.plan(task, like.shape, like.dtype, torch.get_num_threads()).contents.method
 
     def run(
         self, function: Any, task: Task, like: Tensor, *args: Any, shape: torch.Size | None = None
     ) -> int:
         shape = like.shape if shape is None else shape
-        status: int = function(
-            self.plan(task, shape, like.itemsize, torch.get_num_threads()), *args
-        )
+        if not like.is_cpu:
+            raise different_devices(torch.empty(0, device="cpu"), like)
+        status: int = function(self.plan(task, shape, like.dtype, torch.get_num_threads()), *args)
         if status == library.NO_MEMORY:
             raise MemoryError(
                 f"no memory to work on matrices of shape {tuple(shape)}: free some, or use "

@@ -1,6 +1,7 @@
 """The native backend on CUDA devices, behind a check of each device on first use."""
 
 import ctypes
+import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -11,13 +12,14 @@ from torch import Tensor
 
 from ..._math.blocks import gradient_factors
 from ..._math.factors import empty_shape, no_factors
-from ..._math.layouts import FULL, LOWER, dense_shape
-from ..._math.matrices import require_skew
+from ..._math.layouts import FULL, LOWER, dense_shape, shape_in_layout
+from ..._math.skew_check import check_skew
 from ..._torch.waits import capturing
 from ..base import Backend, memo_parts
 from ..matmul import Matmul
 from ..self_check import self_check
 from . import library
+from .addresses import address, check_dtype
 from .base import Native, Task, field_of, native_state_shape
 
 
@@ -25,6 +27,7 @@ def _launch(
     c: ctypes.CDLL, function: Any, like: Tensor, shape: Any, method: int, *args: Any
 ) -> None:
     """On PyTorch's current stream of the tensor's device."""
+    check_dtype(like.dtype)
     batch, n = torch.Size(shape[:-2]).numel(), shape[-1]
     plan = library.Plan(batch, n, like.dtype.to_real().itemsize, method, library.SWEEPS)
     plan.is_complex = like.is_complex()
@@ -54,7 +57,7 @@ class SchurKernels(Native):
 
     def factor(self, A: Tensor, check: bool) -> Tensor:
         if check and not capturing(A):
-            require_skew(A)
+            check_skew(A)
         return super().factor(A, False)
 
     def run(self, function: Any, task: Task, like: Tensor, *args: int | None) -> int:
@@ -85,21 +88,46 @@ class Kernels(Fallback):
     def __init__(self, c: ctypes.CDLL) -> None:
         self.c, self.schur = c, SchurKernels(c)
 
-    def fuse(self, stored: Tensor, layout: int, Y: Tensor, **given: Any) -> Tensor:
-        """Fills Y. `given` has the other fields of skewexp_fused_call, tensors for pointers."""
-        fields = {k: v.data_ptr() if isinstance(v, Tensor) else v for k, v in given.items()}
-        call = library.Fused(stored=stored.data_ptr(), layout=layout, Y=Y.data_ptr(), **fields)
-        shape, plain = dense_shape(stored, layout), layout == FULL and "base" not in given
-        method = library.CLOSED if plain and field_of(Y).is_closed(shape[-1]) else library.SMALL
+    def fuse(
+        self,
+        stored: Tensor,
+        layout: int,
+        Y: Tensor,
+        *,
+        base: Tensor | None = None,
+        X: Tensor | None = None,
+        memo: Tensor | None = None,
+        flag: Tensor | None = None,
+        gradient_layout: int = FULL,
+        **options: int,
+    ) -> Tensor:
+        """Fills Y. The arguments are the fields of skewexp_fused_call."""
+        *batch, _, n = dense_shape(stored, layout)
+        shape = (*batch, n, n)
+        call = library.Fused(layout=layout, gradient_layout=gradient_layout, **options)
+        call.stored = address(stored, shape_in_layout(shape, layout), Y)
+        call.Y = address(Y, shape_in_layout(shape, gradient_layout), Y)
+        if base is not None:
+            call.has_base, call.base = True, address(base, shape, Y)
+        if X is not None:
+            call.derivative, call.X = True, address(X, shape, Y)
+        if memo is not None:
+            call.has_memo, call.memo = True, address(memo, (2 * math.prod(shape),), Y)
+        if flag is not None:
+            call.check, call.flag = library.CHECK_SETS_FLAG, address(flag, (), Y, torch.int32)
+        is_closed = layout == FULL and base is None and field_of(Y).is_closed(n)
+        method = library.CLOSED if is_closed else library.SMALL
         _launch(self.c, self.c.skewexp_fused, Y, shape, method, ctypes.byref(call))
         return Y
 
     def exp_keeping(self, A: Tensor, check: bool, keep: bool) -> tuple[Tensor, Tensor]:
-        may_wait = check and self.max_norm is None and not capturing(A)
-        flag = A.new_zeros((), dtype=torch.int32) if may_wait else None
-        Q = self.fuse(A, FULL, torch.empty_like(A), check=check, flag=flag)
-        if flag is not None and flag.item():
-            require_skew(A)
+        Q = torch.empty_like(A)
+        if check and self.max_norm is None and not capturing(A):
+            self.fuse(A, FULL, Q, flag=(flag := A.new_zeros((), dtype=torch.int32)))
+            if flag.item():
+                check_skew(A)
+        else:
+            self.fuse(A, FULL, Q, check=library.CHECK_GIVES_NAN if check else library.NO_CHECK)
         return Q, no_factors(A)
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:

@@ -10,6 +10,8 @@ from .finding import find
 
 OK, ALARM, NO_MEMORY = 0, 1, 2
 CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
+EXP, EXP_AND_FACTOR, FACTOR, COMPOSE = 0, 1, 2, 3
+NO_CHECK, CHECK_SETS_FLAG, CHECK_GIVES_NAN = 0, 1, 2
 MAX_N, CUDA_MAX_N, CUDA_SCHUR_MAX_N = 65536, 64, 32
 # The cap on QR sweeps for each angle. Two or three are usual.
 SWEEPS = 30
@@ -40,25 +42,29 @@ class Fused(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("stored", "base", "X", "Y", "memo", "flag")),
         *((name, c_int32) for name in ("layout", "gradient_layout", "adjoint", "check")),
+        *((name, c_int32) for name in ("has_base", "derivative", "has_memo")),
     )
 
 
 Operands = c_int64 * 12
 
 _ARGUMENTS: dict[str, list[Any]] = {
-    "skewexp_exp": [c_void_p] * 4 + [c_int32],
+    "skewexp_exp": [c_void_p, c_int32] + [c_void_p] * 3 + [c_int32],
     "skewexp_map": [c_void_p] * 5 + [c_int32],
     "skewexp_fused": [c_void_p] * 2,
     "skewexp_log": [c_void_p] * 4,
     "skewexp_log_adjoint": [c_void_p] * 5,
-    "skewexp_walk": [c_void_p] * 5 + [c_int64],
+    "skewexp_log_near": [c_void_p] * 5,
+    "skewexp_walk": [c_void_p] * 5 + [c_int64, c_int32],
     "skewexp_unfold": [c_void_p] * 3 + [c_int32] * 2,
     "skewexp_fold": [c_void_p] * 3 + [c_int32],
     "skewexp_product": [c_void_p] * 5,
-    "skewexp_weight": [c_void_p] * 5,
+    "skewexp_weight": [c_void_p, c_int32] + [c_void_p] * 4,
     "skewexp_weight_adjoint": [c_void_p] * 4,
-    "skewexp_rotate": [c_void_p] * 7,
-    "skewexp_flow": [c_void_p] * 6 + [c_int64] * 2,
+    "skewexp_rotate": [c_void_p] * 5,
+    "skewexp_rotate_adjoint": [c_void_p] * 6 + [c_int32, c_void_p],
+    "skewexp_flow": [c_void_p] * 4 + [c_int64] * 2,
+    "skewexp_flow_adjoint": [c_void_p] * 6 + [c_int64] * 2,
 }
 
 

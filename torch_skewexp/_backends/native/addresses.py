@@ -1,0 +1,50 @@
+"""The one place where a tensor becomes a pointer, since the C libraries check nothing."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._math.batches import different_devices
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def address(
+    tensor: Tensor,
+    shape: Sequence[int],
+    like: Tensor,
+    dtype: torch.dtype | None = None,
+    *,
+    any_strides: bool = False,
+) -> int:
+    """The address of a tensor that must have this shape, and the device of `like`.
+
+    It must have `dtype`, or else that of `like`, and hold its values in memory, row by row.
+    """
+    if tensor.device != like.device:
+        raise different_devices(like, tensor)
+    if tensor.dtype is not (dtype or like.dtype) or tensor.shape != shape:
+        raise RuntimeError(
+            f"expected a tensor of shape {tuple(shape)} and dtype {dtype or like.dtype}, and got "
+            f"{tuple(tensor.shape)} and {tensor.dtype}: give all the arguments matching ones"
+        )
+    pointer = tensor.data_ptr()
+    is_dense = (any_strides or tensor.is_contiguous()) and not (tensor.is_conj() or tensor.is_neg())
+    if not is_dense or (pointer == 0 and tensor.numel() > 0):
+        raise RuntimeError(
+            "expected a tensor that holds its values in memory, and got a view or one whose "
+            "storage has been freed: pass a copy, or use it while it is gathered"
+        )
+    return pointer
+
+
+def square_shape(M: Tensor) -> Sequence[int]:
+    """The shape that M must have, to be a batch of n x n matrices."""
+    shape = M.shape
+    return shape if shape[-2] == shape[-1] else (*shape[:-2], shape[-1], shape[-1])
+
+
+def check_dtype(dtype: torch.dtype) -> None:
+    if dtype not in DTYPES:
+        raise RuntimeError(f"the native kernels take no {dtype}: convert it with .float()")
