@@ -87,7 +87,7 @@ def _affordable(A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> float:
     elif t.shape[-1] <= _FEW_TIME_POINTS:
         cost = _dense_cost(A, t.shape[-1]) / 3
     else:
-        cost = (factoring + on_columns) / 4
+        cost = (factoring + on_columns) / 3.5
     return cost / _product_cost(A, X.shape[-1])
 
 
@@ -182,7 +182,9 @@ def _walk(
             return None if lost.any() else (Y, kept)
         # The first terms show about 0.6 of the true norm, so each step gets a margin.
         wanted = steps * powers / _AIM
-        if wanted > _MAX_STEPS or not ACTION_SERIES.taken(wanted * (8 + 1.5 * digits) <= budget):
+        # A product in pieces costs about one and a half plain ones.
+        cost = 1.5 * wanted * (8 + 1.5 * digits)
+        if wanted > _MAX_STEPS or not ACTION_SERIES.taken(cost <= budget):
             return None
         if reach == _PLAIN_REACH:
             multiply, reach = _summed_in_pieces(kernels, A), _REACH

@@ -54,8 +54,11 @@ def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if private.watched(tensors) or any(M.is_neg() or M.is_conj() for M in tensors):
+        if private.watched(tensors):
             return rule.chain(*args)
+        for tensor in tensors:
+            if tensor.is_neg() or tensor.is_conj():
+                return rule.chain(*args)
         if not shortcut.taken():
             return rule.chain(*args)
         if torch.is_grad_enabled():

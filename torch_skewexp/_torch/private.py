@@ -275,6 +275,19 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(forward or backward or any(_GLOBAL_HOOKS))
 
 
+def has_hooks_inside(module: nn.Module) -> bool:
+    """As `is_hooked`, for the module or any of its descendants."""
+    if is_hooked(module):
+        return True
+    return bool(module._modules) and any(map(is_hooked, descendants(module)))
+
+
+def grandchild(module: nn.Module, child: str, name: str) -> Any:
+    """The submodule `child.name`, or None. Every attribute of a parametrized layer asks for one."""
+    found = module.__dict__.get("_modules", {}).get(child)
+    return None if found is None else found._modules.get(name)
+
+
 def children(module: nn.Module) -> dict[str, Any]:
     """The submodules by name, read with no call of `__getattr__`. None exist before `__init__`."""
     return module.__dict__.get("_modules", {})

@@ -1,6 +1,7 @@
 """Checks a base point that someone else wrote: a loader, `to_empty`, or an average of models."""
 
 import math
+import operator
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -122,7 +123,7 @@ class Guard:
 
     def _still_valid(self, buffers: list[Tensor]) -> _Finding | None:
         last = self.finding
-        if last is None or any(a is not b for a, b in zip(buffers, last.buffers, strict=True)):
+        if last is None or not all(map(operator.is_, buffers, last.buffers)):
             return None
         addresses, versions = _marks(buffers)
         if addresses != last.addresses:

@@ -62,11 +62,7 @@ class Holder(private.Convertible, Cacheable, parametrize.ParametrizationList):
     def first_step(self) -> Any:
         """The first parametrization, unless a hook needs to see it or its parts being called."""
         first = private.children(self)["0"]
-        if private.is_hooked(self) or private.is_hooked(first):
-            return None
-        if private.children(first) and any(map(private.is_hooked, private.descendants(first))):
-            return None
-        return first
+        return None if private.is_hooked(self) or private.has_hooks_inside(first) else first
 
     def later_steps(self) -> list[nn.Module]:
         return list(private.children(self).values())[1:]
@@ -160,8 +156,7 @@ class Holders(nn.ModuleDict):
 
 def holder_of(module: nn.Module, name: str) -> Any:
     """The list of this tensor's parametrizations, ours or not, or None."""
-    holders = private.children(module).get("parametrizations")
-    return None if holders is None else private.children(holders).get(name)
+    return private.grandchild(module, "parametrizations", name)
 
 
 def holders_of(module: nn.Module) -> dict[str, Holder]:

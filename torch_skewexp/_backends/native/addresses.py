@@ -22,7 +22,7 @@ def address(
 
     It must have `dtype`, or else that of `like`, and hold its values in memory, row by row.
     """
-    if tensor.device != like.device:
+    if tensor is not like and not (tensor.is_cpu and like.is_cpu) and tensor.device != like.device:
         raise different_devices(like, tensor)
     if tensor.dtype is not (dtype or like.dtype) or tensor.shape != shape:
         raise RuntimeError(
@@ -39,7 +39,13 @@ def address(
     return pointer
 
 
-def square_shape(M: Tensor) -> Sequence[int]:
+def allocate(like: Tensor, shape: Sequence[int] | None = None) -> tuple[Tensor, int]:
+    """A new tensor for a result, and its address. With no shape, `like` must be contiguous."""
+    result = torch.empty_like(like) if shape is None else like.new_empty(shape)
+    return result, result.data_ptr()
+
+
+def square_shape(M: Tensor) -> tuple[int, ...]:
     """The shape that M must have, to be a batch of n x n matrices."""
     shape = M.shape
     return shape if shape[-2] == shape[-1] else (*shape[:-2], shape[-1], shape[-1])

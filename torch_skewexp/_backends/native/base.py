@@ -5,14 +5,13 @@ from abc import abstractmethod
 from enum import Enum, IntEnum, auto
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
 from ..._math.skew_check import check_skew
 from ..base import Backend
 from . import library
-from .addresses import address, square_shape
+from .addresses import address, allocate, square_shape
 
 CLOSED_MAX_N = 4
 # For smaller n, batches go in SIMD lanes, where the Schur form is cheap at any norm.
@@ -105,24 +104,23 @@ class Native(Backend):
     state_shape = staticmethod(native_state_shape)
 
     def factor(self, A: Tensor, check: bool) -> Tensor:
-        factors = A.new_empty(shape := factor_shape(A))
-        self.exponentiate(Task.FACTOR, library.FACTOR, A, None, address(factors, shape, A), check)
+        factors, to_factors = allocate(A, factor_shape(A))
+        self.exponentiate(Task.FACTOR, library.FACTOR, A, None, to_factors, check)
         return factors
 
     def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
         return self.exp_saving(self.field.saved_at(A.shape[-1]), A, check)
 
     def exp_saving(self, kind: State, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        *batch, n, _ = shape = A.shape
-        state_shape = (*batch, self.field.rows(kind, n), n)
-        Q, state = torch.empty_like(A), A.new_empty(state_shape)
-        results = address(Q, shape, A), address(state, state_shape, A)
-        self.exponentiate(kind.writer, library.EXP_AND_FACTOR, A, *results, check)
+        *batch, n, _ = A.shape
+        Q, to_Q = allocate(A)
+        state, to_state = allocate(A, (*batch, self.field.rows(kind, n), n))
+        self.exponentiate(kind.writer, library.EXP_AND_FACTOR, A, to_Q, to_state, check)
         return Q, state
 
     def exp_alone(self, A: Tensor, check: bool) -> Tensor:
-        Q, task = torch.empty_like(A), self.field.alone_task(A.shape[-1])
-        self.exponentiate(task, library.EXP, A, address(Q, A.shape, A), None, check)
+        Q, to_Q = allocate(A)
+        self.exponentiate(self.field.alone_task(A.shape[-1]), library.EXP, A, to_Q, None, check)
         return Q
 
     def exponentiate(
@@ -134,8 +132,8 @@ class Native(Backend):
 
     def compose(self, factors: Tensor) -> Tensor:
         *batch, _, n = factors.shape
-        Q = factors.new_empty((*batch, n, n))
-        pointers = None, address(Q, Q.shape, Q), address(factors, factor_shape(Q), Q)
+        Q, to_Q = allocate(factors, (*batch, n, n))
+        pointers = None, to_Q, address(factors, factor_shape(Q), Q)
         self.run(self.c_exp, Task.MAP, Q, library.COMPOSE, *pointers, False)
         return Q
 
@@ -143,16 +141,16 @@ class Native(Backend):
         return self.invert(factors, X, bits)[0]
 
     def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
-        Y, shape = torch.empty_like(X), square_shape(X)
-        pointers = address(factors, factor_shape(X), X), address(X, shape, X), address(Y, shape, X)
+        Y, to_Y = allocate(X)
+        pointers = address(factors, factor_shape(X), X), address(X, square_shape(X), X), to_Y
         return Y, self.run(self.c_map, Task.MAP, X, None, *pointers, bits) == library.ALARM
 
     def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
         *batch, n, _ = shape = square_shape(A)
-        Y, kind = torch.empty_like(X), self.field.state_of(state.shape[-2], n)
+        (Y, to_Y), kind = allocate(X), self.field.state_of(state.shape[-2], n)
         saved = None
         if kind is not State.NOTHING:
             saved = address(state, (*batch, self.field.rows(kind, n), n), A)
-        pointers = address(A, shape, A), saved, address(X, shape, A), address(Y, shape, A)
+        pointers = address(A, shape, A), saved, address(X, shape, A), to_Y
         self.run(self.c_map, kind.reader, A, *pointers, DEXP_ADJOINT if adjoint else DEXP)
         return Y

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,8 @@ from torch import Tensor
 from ..._math.layouts import FULL, dense_shape, pairs, stored_shape
 from ..._math.skew_check import check_skew
 from . import library
-from .addresses import address, square_shape
-from .base import Native, State, Task
+from .addresses import address, allocate, square_shape
+from .base import Field, Native, State, Task
 
 TIMES_MAX_N = 32  # up to here the times of one matrix go in lanes
 
@@ -46,6 +47,21 @@ def _parts(factors: Tensor, t: Tensor) -> int:
     return max(1, min(t.shape[-1] // least, 16 // max(1, t.shape[:-1].numel())))
 
 
+@functools.lru_cache(maxsize=1024)
+def _memo_length(kind: State, shape: tuple[int, ...]) -> int:
+    """A weight's memo holds A, the base and a state of this kind."""
+    n = shape[-1]
+    return math.prod(shape[:-1]) * (2 * n + Field.REAL.rows(kind, n))
+
+
+@functools.lru_cache(maxsize=1024)
+def _memo_kind(length: int, shape: tuple[int, ...]) -> tuple[State, tuple[int]]:
+    """The kind of state in a memo of this length, and the shape that such a memo must have."""
+    n = shape[-1]
+    kind = Field.REAL.state_of(length // math.prod(shape[:-1]) - 2 * n, n)
+    return kind, (_memo_length(kind, shape),)
+
+
 def _rotation_arguments(
     x: Tensor, packed: Tensor, layout: int, back: bool
 ) -> tuple[torch.Size, tuple[Any, int, int]]:
@@ -63,64 +79,64 @@ class Composites(Native):
     eager_state: Callable[..., State]
 
     def unfold(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
-        A = stored.new_empty(dense_shape(stored, layout))
-        pointers = address(stored, stored_shape(A, layout), A), address(A, square_shape(A), A)
+        *batch, _, n = dense_shape(stored, layout)
+        A, to_A = allocate(stored, (*batch, n, n))
+        pointers = address(stored, stored_shape(A, layout), A), to_A
         if self.run(self.c.skewexp_unfold, Task.PLAIN, A, *pointers, layout, check):
             check_skew(stored, t)
         return A
 
     def fold(self, G: Tensor, layout: int) -> Tensor:
-        stored = G.new_empty(shape := stored_shape(G, layout))
-        pointers = address(G, square_shape(G), G), address(stored, shape, G)
+        stored, to_stored = allocate(G, stored_shape(G, layout))
+        pointers = address(G, square_shape(G), G), to_stored
         self.run(self.c.skewexp_fold, Task.PLAIN, G, *pointers, layout)
         return stored
 
     def multiply(self, A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
         shape, columns = A.shape, B.shape[-1]
         *batch, rows, depth = shape
-        C = A.new_empty((*batch, rows, columns)) if out is None else out
+        if out is None:
+            C, to_C = allocate(A, (*batch, rows, columns))
+        else:
+            C, to_C = out, address(out, (*batch, rows, columns), A, any_strides=True)
         operands = _operands(shape, columns, A.stride(), B.stride(), C.stride())
         if operands is None or columns > library.MAX_N:
             return super().multiply(A, B, out)
         pointers = (
             address(A, shape, A, any_strides=True),
             address(B, (*batch, depth, columns), A, any_strides=True),
-            address(C, (*batch, rows, columns), A, any_strides=True),
+            to_C,
         )
         self.run(self.c.skewexp_product, Task.PLAIN, C, operands, *pointers)
         return C
 
-    def memo_length(self, kind: State, X: Tensor) -> int:
-        n = X.shape[-1]
-        return X.numel() // n * (2 * n + self.field.rows(kind, n))
-
     def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
-        W, shape = torch.empty_like(X), square_shape(X)
-        given, result = (address(X, shape, X), address(base, shape, X)), address(W, shape, X)
+        (W, to_W), shape = allocate(X), square_shape(X)
+        given = address(X, shape, X), address(base, shape, X)
         if not keep:
             task = self.field.alone_task(shape[-1])
-            self.run(self.c.skewexp_weight, task, X, library.EXP, *given, None, result)
+            self.run(self.c.skewexp_weight, task, X, library.EXP, *given, None, to_W)
             return W, None
         kind = self.eager_state(shape, X.itemsize, torch.get_num_threads())
-        memo = X.new_empty(length := self.memo_length(kind, X))
-        pointers = *given, address(memo, (length,), X), result
-        self.run(self.c.skewexp_weight, kind.writer, X, library.EXP_AND_FACTOR, *pointers)
+        memo, to_memo = allocate(X, (_memo_length(kind, shape),))
+        self.run(
+            self.c.skewexp_weight, kind.writer, X, library.EXP_AND_FACTOR, *given, to_memo, to_W
+        )
         return W, memo
 
     def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
-        dX, shape, n = torch.empty_like(G), square_shape(G), G.shape[-1]
-        kind = self.field.state_of(memo.numel() * n // G.numel() - 2 * n, n)
-        saved = address(memo, (self.memo_length(kind, G),), G)
-        pointers = saved, address(G, shape, G), address(dX, shape, G)
+        (dX, to_dX), shape = allocate(G), square_shape(G)
+        kind, memo_shape = _memo_kind(memo.numel(), shape)
+        pointers = address(memo, memo_shape, G), address(G, shape, G), to_dX
         self.run(self.c.skewexp_weight_adjoint, kind.reader, G, *pointers)
         return dX
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, back: bool) -> Tensor:
-        y = torch.empty_like(x)
+        y, to_y = allocate(x)
         if x.numel() > 0:
             shape, given = _rotation_arguments(x, packed, layout, back)
-            task, result = self.field.alone_task(shape[-1]), address(y, x.shape, x)
-            self.run(self.c.skewexp_rotate, task, x, *given, result, shape=shape)
+            task = self.field.alone_task(shape[-1])
+            self.run(self.c.skewexp_rotate, task, x, *given, to_y, shape=shape)
         return y
 
     def rotate_adjoint(
@@ -140,8 +156,8 @@ class Composites(Native):
         if _across_batch(factors, t):
             return super().flow(factors, t)
         n = factors.shape[-1]
-        Q = factors.new_empty(shape := (*t.shape, n, n))
-        self.run_flow(self.c.skewexp_flow, factors, t, address(Q, shape, factors))
+        Q, to_Q = allocate(factors, (*t.shape, n, n))
+        self.run_flow(self.c.skewexp_flow, factors, t, to_Q)
         return Q
 
     def flow_adjoint(
