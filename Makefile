@@ -6,6 +6,7 @@ SOURCES := pyproject.toml $(shell find csrc torch_skewexp -type f -not -name '*.
 CXX_FILES := $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 # What to install: the checkout, or a wheel made from it.
 PACKAGE ?= .
+INSTALL ?= $(BIN)/pip install --quiet
 CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
@@ -87,10 +88,10 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: $(SOURCES) | $(VENV)/pyvenv.cfg
-	$(BIN)/pip install --quiet $(PACKAGE)
+	$(INSTALL) $(PACKAGE)
 	touch $@
 
 # The requirement names the package just installed, so pip fetches only what the extra adds.
 $(VENV)/extra-%: pyproject.toml | $(VENV)/installed
-	$(BIN)/pip install --quiet "torch-skewexp[$*]"
+	$(INSTALL) "torch-skewexp[$*]"
 	touch $@
