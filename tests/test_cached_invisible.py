@@ -156,7 +156,7 @@ def test_batched_and_compiled_backward_passes():
     def program(model):
         y, rows = model[1](model[0](X)).flatten(), torch.eye(12, dtype=F64)
         found = torch.autograd.grad(y, [*model.parameters()], rows, is_grads_batched=True)
-        loss = model[0](X).sin().sum()
+        loss = model[1](model[0](X)).sin().sum()
         with torch._dynamo.config.patch(compiled_autograd=True):
             torch.compile(lambda: loss.backward(), backend="eager")()
         return found, [parameter.grad for parameter in model.parameters()]

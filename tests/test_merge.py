@@ -125,3 +125,13 @@ def test_auto_rebase_leaves_a_weight_that_is_plain_again(kind):
     before = copy.deepcopy(weights(layer))
     train(layer, kind, 1, optimizer)
     close(weights(layer), before, 0)
+
+
+@pytest.mark.parametrize("change", [se.merge, se.rebase])
+def test_a_weight_that_is_stored_for_good_does_not_depend_on_max_norm(change):
+    layer = moved(build("square"), 3)
+    expected = layer.weight.detach()
+    with se.use_backend("matmul", max_norm=1):
+        assert layer.weight.isnan().all()
+        change(layer)
+    close(layer.weight, expected, 1e-5)

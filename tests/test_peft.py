@@ -13,41 +13,13 @@ import transformers
 from language_models import TOKENS, gpt2, gradients, llama, logits
 from oracles import F64, close, daleckii_krein
 from peft import OFTConfig, PeftModel, get_peft_model
+from peft_models import KINDS, Mixed, config, generators, tuned
 from test_adapters import dense, saved_by
 from torch import nn
 
 import torch_skewexp as se
 from torch_skewexp._math.layouts import PACKED_HALF
 from torch_skewexp.peft import ExpOFTConfig
-
-
-def config(kind=ExpOFTConfig, **options):
-    usual = {"oft_block_size": 8, "target_modules": "all-linear", "init_weights": False}
-    return kind(**usual | options)
-
-
-def tuned(base, **options):
-    return get_peft_model(base, config(**options)).eval()
-
-
-def generators(model):
-    return [p for name, p in model.named_parameters() if "oft_" in name]
-
-
-class Mixed(nn.Module):
-    """One layer of each kind."""
-
-    def __init__(self):
-        super().__init__()
-        self.table, self.conv = nn.Embedding(12, 8), nn.Conv2d(2, 2, (2, 3), padding=(0, 1))
-        self.linear = nn.Linear(8, 16)
-        self.transposed = transformers.pytorch_utils.Conv1D(3, 16)
-
-    def forward(self, ids):
-        return self.transposed(self.linear(self.conv(self.table(ids))))
-
-
-KINDS = ["table", "conv", "linear", "transposed"]
 
 
 @pytest.mark.parametrize(
@@ -97,14 +69,33 @@ def test_it_agrees_with_pefts_map_to_second_order():
     assert 500 < errors[0] / errors[1] < 2000
 
 
-def test_dropout_makes_whole_blocks_the_identity():
-    model = tuned(nn.Sequential(nn.Linear(32, 3)), target_modules=["0"], module_dropout=0.5)
-    rotation, x = model.base_model.model[0].oft_R["default"], torch.randn(5, 32)
-    whole = rotation(x).view(5, 4, 8)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"block_share": True}, {"oft_block_size": 64}],
+    ids=["8 blocks", "shared", "one"],
+)
+def test_dropout_makes_each_block_the_identity_on_its_own(options):
+    base = nn.Sequential(nn.Linear(64, 3))
+    model = tuned(base, target_modules=["0"], module_dropout=0.1, **options)
+    rotation, x = model.base_model.model[0].oft_R["default"], torch.randn(5, 64)
+    whole, blocks, rates = rotation(x), 64 // rotation.block_size, []
     with se.cached(model.train()):
-        for y in (rotation(x).view(5, 4, 8) for _ in range(3)):
-            dropped = (y == x.view(5, 4, 8)).all(-1).all(0)
-            assert dropped.sum() == 2 and torch.equal(y[:, ~dropped], whole[:, ~dropped])
+        for _ in range(1000):
+            y = rotation(x)
+            dropped = (y == x).view(5, blocks, -1).all(-1).all(0)
+            close(y, torch.where(dropped.repeat_interleave(64 // blocks), x, whole), 1e-6)
+            rates.append(dropped.float().mean())
+    assert 0.07 < torch.stack(rates).mean() < 0.13
+
+
+def test_dropout_can_be_switched_off_as_trainers_do():
+    model = tuned(llama(), module_dropout=0.5)
+    expected = logits(model)
+    assert not torch.equal(logits(model.train()), expected)
+    for module in model.modules():
+        if isinstance(module, nn.Dropout):
+            module.p = 0
+    close(logits(model), expected, 1e-6)
 
 
 def test_the_options_that_choose_modules():
@@ -130,17 +121,29 @@ def test_no_option_is_unaccounted_for():
     assert [name for name in own if f'"{name}"' not in tested and f"{name}=" not in tested] == []
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [("use_cayley_neumann", False), ("num_cayley_neumann_terms", 3), ("module_dropout", 2)],
-)
-def test_refused_options(name, value):
-    with pytest.raises(ValueError, match=name):
-        config(**{name: value})
+def test_the_options_of_the_cayley_map_change_nothing():
+    found = tuned(llama(), use_cayley_neumann=False, num_cayley_neumann_terms=3)
+    close(logits(found), logits(tuned(llama())), 0)
+    with pytest.raises(ValueError, match="module_dropout"):
+        config(module_dropout=2)
+
+
+@pytest.mark.parametrize("safe", [False, True])
+def test_merging_does_not_depend_on_max_norm(safe):
+    model = tuned(Mixed(), target_modules=KINDS, oft_block_size=4)
+    for generator in generators(model):
+        nn.init.normal_(generator, std=3)
+    expected = model(TOKENS)
+    with se.use_backend("matmul", max_norm=4):
+        assert model(TOKENS).isnan().any()
+        model.merge_adapter(safe_merge=safe)
+        model.unmerge_adapter()
+        merged = model.merge_and_unload(safe_merge=safe)
+    close(merged(TOKENS), expected, 1e-5)
 
 
 def test_a_layer_that_it_cannot_take_or_an_input_of_the_wrong_width():
-    with pytest.raises(TypeError, match="cannot adapt Conv1d"):
+    with pytest.raises(TypeError, match=r"Target module Conv1d.* is not supported"):
         tuned(nn.Sequential(nn.Conv1d(8, 8, 1)), target_modules=["0"])
     with pytest.raises(ValueError, match="4 features, and must have 8"):
         tuned(nn.Sequential(nn.Linear(8, 8)), target_modules=["0"])(torch.ones(2, 4))
@@ -275,6 +278,15 @@ def test_bfloat16():
     kept = x, layer.base_layer.weight, *generators(layer)
     assert saved_by(lambda: layer(x)).keys() == {tensor.data_ptr() for tensor in kept}
     close(logits(model.merge_and_unload()).float(), logits(single), 0.15)
+
+
+def test_half_precision_generators_only_on_request_and_with_a_warning():
+    with pytest.warns(UserWarning, match="stalls.*float32"):
+        model = get_peft_model(llama().bfloat16(), config(), autocast_adapter_dtype=False)
+    assert {generator.dtype for generator in generators(model)} == {torch.bfloat16}
+    with pytest.warns(UserWarning, match="stalls.*float32"):
+        tuned(llama()).train().bfloat16()
+    assert generators(tuned(llama()).bfloat16())[0].dtype == torch.bfloat16
 
 
 @pytest.mark.parametrize("bits", [4, 8])

@@ -5,10 +5,10 @@
 
 import copy
 import importlib.util
+import inspect
 import pkgutil
 import subprocess
 import sys
-from pathlib import Path
 
 import peft
 import pytest
@@ -16,17 +16,15 @@ import torch
 from language_models import TOKENS, llama, logits
 from oracles import close
 from peft import OFTConfig, PeftModel
-from test_peft import KINDS, Mixed, config, tuned
+from peft.tuners.oft import layer as peft_layers
+from peft_models import KINDS, STORED, Mixed, config, stored_base, tuned
 
-from torch_skewexp.peft import _model, _names
-
-STORED = Path(__file__).with_name("peft_adapters")
+from torch_skewexp.peft import _format, _model, _names, _self_check
 
 
-@pytest.mark.parametrize("version", range(1, _model.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, _format.FORMAT + 1))
 def test_released_adapters_open_whole(version):
-    base, (state, expected) = Mixed(), torch.load(STORED / str(version) / "base.pt")
-    base.load_state_dict(state)
+    base, expected = stored_base(version)
     close(PeftModel.from_pretrained(base, STORED / str(version))(TOKENS), expected, 1e-6)
 
 
@@ -45,7 +43,7 @@ def test_plain_peft_refuses_our_files_and_we_say_when_we_read_its(tmp_path):
         PeftModel.from_pretrained(llama(), tmp_path / "theirs", config=config())
     newer = peft.get_peft_model_state_dict(model := tuned(llama()))
     with pytest.raises(ValueError, match="upgrade torch_skewexp"):
-        peft.set_peft_model_state_dict(model, newer | {_model.MARK: torch.tensor([99])})
+        peft.set_peft_model_state_dict(model, newer | {_format.FIRST_MARK: torch.tensor([99])})
 
 
 def import_names_again():
@@ -59,20 +57,98 @@ def test_a_peft_that_lacks_a_name(monkeypatch, missing):
         return usual(name + "_gone" * (name == missing))
 
     monkeypatch.setattr(pkgutil, "resolve_name", resolve)
-    with pytest.raises(ImportError, match=f"has no {missing.replace(':', '.')}: pip install"):
+    with pytest.raises(ImportError, match=f"has no {missing.replace(':', '.')}: upgrade"):
         import_names_again()
 
 
-def test_an_unknown_peft_or_none(monkeypatch):
-    monkeypatch.setattr(peft, "__version__", "0.220.0")
-    with pytest.raises(ImportError, match=r"does not know PEFT 0\.220"):
+@pytest.fixture
+def later_peft(monkeypatch):
+    monkeypatch.setattr(peft, "__version__", "1.3.0.dev0")
+    yield
+    _model.register()
+
+
+def test_a_later_peft_that_works_is_accepted_and_disturbs_nothing(later_peft):
+    import_names_again()
+    before = torch.get_rng_state()
+    with torch.inference_mode(), torch.device("meta"), torch.autocast("cpu"):
+        _self_check.register_if_it_works()
+    assert torch.equal(torch.get_rng_state(), before)
+    test_released_adapters_open_whole(1)
+
+
+def calls_its_own(owner, caller, callee):
+    """Makes PEFT's method `caller` run its own `callee`, whatever a subclass has put there."""
+    original = getattr(owner, caller)
+
+    def bypassing(self, *args, **kwargs):
+        vars(self)[callee] = inspect.getattr_static(owner, callee).__get__(self)
+        try:
+            return original(self, *args, **kwargs)
+        finally:
+            del vars(self)[callee]
+
+    return owner, caller, bypassing
+
+
+def own_forward(self, x):
+    for name in self.active_adapters:
+        x = calls_its_own(peft_layers.OFTRotationModule, "forward", "_cayley_batch")[2](
+            self.oft_R[name], x
+        )
+    return self.base_layer(x)
+
+
+def updates_layers_by_itself(self, config, name, target, *args, **kwargs):
+    if isinstance(target, peft_layers.OFTLayer):
+        return peft_layers.OFTLayer.update_layer(target, name, config.r, config)
+    return CREATE_AND_REPLACE(self, config, name, target, *args, **kwargs)
+
+
+CREATE_AND_REPLACE = peft.OFTModel._create_and_replace
+CHANGES = {
+    "the forward pass": calls_its_own(peft.OFTModel, "_create_and_replace", "_create_new_module"),
+    "beside PEFT's own": calls_its_own(peft.OFTModel, "inject_adapter", "_create_and_replace"),
+    "a second adapter": (peft.OFTModel, "_create_and_replace", updates_layers_by_itself),
+    "merging": calls_its_own(peft_layers.OFTRotationModule, "get_weight", "_cayley_batch"),
+    "does not give a Linear": (peft_layers.Linear, "forward", own_forward),
+    "raises TypeError": (peft_layers.Embedding, "merge", lambda self: None),
+}
+
+
+@pytest.mark.parametrize("words", CHANGES)
+def test_a_later_peft_that_stops_calling_a_method_is_refused(later_peft, monkeypatch, words):
+    monkeypatch.setattr(*CHANGES[words])
+    with pytest.raises(ImportError, match=f"cannot work with PEFT 1.3.0.*{words}.*pip install"):
+        _self_check.register_if_it_works()
+    with pytest.raises(KeyError, match="TORCH_SKEWEXP_OFT"):
+        PeftModel.from_pretrained(Mixed(), STORED / "1")
+
+
+def test_the_import_itself_refuses(tmp_path):
+    script = """
+import peft
+from peft.tuners.oft.layer import OFTRotationModule as Module
+peft.__version__ = "0.23.0"
+Module.get_weight = lambda self: self._block_diagonal(
+    Module._cayley_batch(self, self.weight, self.block_size), self.r
+)
+import torch_skewexp.peft
+"""
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert b"in which merging does not give a Linear the exp" in result.stderr.splitlines()[-1]
+
+
+def test_an_older_peft_or_none(monkeypatch):
+    monkeypatch.setattr(peft, "__version__", "0.9.0")
+    with pytest.raises(ImportError, match=r"needs PEFT 0\.22 or later"):
         import_names_again()
     monkeypatch.setitem(sys.modules, "peft", None)
     with pytest.raises(ImportError, match="needs PEFT"):
         import_names_again()
 
 
-if __name__ == "__main__" and not (folder := STORED / str(_model.FORMAT)).exists():
+if __name__ == "__main__" and not (folder := STORED / str(_format.FORMAT)).exists():
     base = Mixed()
     model = tuned(copy.deepcopy(base), target_modules=KINDS, oft_block_size=4)
     model.save_pretrained(folder)

@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .base import Backend
-from .choice import by_products, must_not_wait, promise_of, promising, setting, use_backend, using
+from .choice import (
+    by_products,
+    must_not_wait,
+    promise_of,
+    promising,
+    setting,
+    use_backend,
+    using,
+    without_max_norm,
+)
 from .linalg import Linalg
 from .matmul import Matmul
 from .native import cpu, cuda, library
@@ -21,6 +30,7 @@ __all__ = [
     "setting",
     "use_backend",
     "using",
+    "without_max_norm",
 ]
 
 LINALG, MATMUL = Linalg(), Matmul()

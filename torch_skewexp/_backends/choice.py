@@ -82,6 +82,11 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
     return using(promising(name, float(max_norm)))
 
 
+def without_max_norm() -> AbstractContextManager[None]:
+    """For a result that is stored for good, and must be right at any norm."""
+    return using(setting.name.partition(":")[0])
+
+
 @contextmanager
 def using(name: str) -> Iterator[None]:
     """As `use_backend`, for a choice that has been checked and made into a string."""

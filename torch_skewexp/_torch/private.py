@@ -6,7 +6,7 @@ All are looked up on import, so that a release which lacks one gets a clear erro
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -157,6 +157,14 @@ def has_function_mode() -> bool:
 
 def has_gradient_hooks(tensor: Tensor) -> bool:
     return bool(tensor._backward_hooks or tensor._post_accumulate_grad_hooks)
+
+
+def without_compiled_autograd() -> AbstractContextManager[object]:
+    """For a backward pass inside another. PyTorch 2.6 cannot compile one inside a compiled one."""
+    compiled = sys.modules.get("torch._dynamo.compiled_autograd")
+    if not getattr(compiled, "compiled_autograd_enabled", False):
+        return nullcontext()
+    return getattr(compiled, "_disable", nullcontext)()
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:

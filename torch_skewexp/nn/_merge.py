@@ -5,6 +5,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._backends import without_max_norm
 from .._torch.precision import full_precision
 from ._holder import Holder, holders_in, holders_of
 from ._offloading import offloaded_in
@@ -24,7 +25,7 @@ def _plain(holder: Holder, label: str) -> Tensor:
         raise ValueError(
             f"{label} is sharded: load the full state dict into a model that is not, and merge that"
         )
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), without_max_norm():
         weight = _computed(
             holder.parameter("original" if holder.is_tensor else "original0"), holder
         )

@@ -11,7 +11,7 @@ from torch import Tensor, nn, optim
 from torch.utils.hooks import RemovableHandle
 
 from .._autograd.product import product
-from .._backends import by_products, setting
+from .._backends import by_products, setting, without_max_norm
 from .._switch import REBASE_BOUND
 from .._torch.waits import read
 from ._chart import Chart
@@ -40,7 +40,8 @@ class Layer:
         if not self.chart.guard.mended and not any(map(Tensor.any, self.chart.generator_blocks(X))):
             return None
         check_writable(self.holder, "rebased")
-        return self.chart.base_at(self.chart.orthonormal(X))
+        with without_max_norm():
+            return self.chart.base_at(self.chart.orthonormal(X))
 
     def move_to(self, base: dict[str, Tensor]) -> None:
         self.chart.move_to(base)

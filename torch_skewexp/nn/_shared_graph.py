@@ -44,6 +44,14 @@ def _no_hooks_on_saved_tensors() -> AbstractContextManager[object]:
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
+def _gradients(result: Tensor, inputs: list[Tensor], cotangent: Tensor) -> Gradients:
+    """A backward pass inside the user's, which is recorded if theirs is."""
+    with private.without_compiled_autograd():
+        return torch.autograd.grad(
+            result, inputs, cotangent, create_graph=torch.is_grad_enabled(), allow_unused=True
+        )
+
+
 class Batch:
     """`function(*member)` for each member. All members agree in shapes and in `requires_grad`."""
 
@@ -84,11 +92,10 @@ class Batch:
             each = [nothing if G is None else self._again(i, G) for i, G in enumerate(cotangents)]
         else:
             zero = result.new_zeros(()).expand(result.shape[1:])
-            stacks = torch.autograd.grad(
+            stacks = _gradients(
                 result,
                 [self.inputs[place] for place in self.trained],
                 torch.stack([zero if G is None else G for G in cotangents]),
-                allow_unused=True,
             )
             columns = [[None] * len(cotangents) if S is None else S.unbind() for S in stacks]
             rows = zip(cotangents, *columns, strict=True)
@@ -105,10 +112,7 @@ class Batch:
                     original = self.members[index][place]
                     inputs[place] = inputs[place] + (original - original.detach())
             result = self.function(*inputs)
-        trained = [inputs[place] for place in self.trained]
-        return torch.autograd.grad(
-            result, trained, cotangent, create_graph=differentiated, allow_unused=True
-        )
+        return _gradients(result, [inputs[place] for place in self.trained], cotangent)
 
 
 class _Node(torch.autograd.Function):
@@ -121,4 +125,7 @@ class _Node(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Gradients:
         ctx.on_backward()
-        return None, None, *ctx.batch.gradients(cotangents)
+        gradients = ctx.batch.gradients
+        if torch.compiler.is_dynamo_compiling():  # Compiled autograd cannot trace a backward pass.
+            gradients = torch.compiler.disable(gradients)
+        return None, None, *gradients(cotangents)

@@ -1,8 +1,9 @@
 """Orthogonal fine-tuning in PEFT, with exact rotations. Import this before loading an adapter."""
 
 from ._config import ExpOFTConfig
-from ._model import register
+from ._export import export_oft
+from ._self_check import register_if_it_works
 
-__all__ = ["ExpOFTConfig"]
+__all__ = ["ExpOFTConfig", "export_oft"]
 
-register()
+register_if_it_works()

@@ -1,8 +1,9 @@
 """The configuration, and the type under which PEFT knows it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
+from ._format import FORMAT, check_format
 from ._names import OFTConfig
 
 
@@ -18,10 +19,10 @@ class ExpOFTConfig(OFTConfig):
 
     Each block of the rotation is exp(2 (U - U^T)), for the upper triangle U that PEFT stores. That
     agrees with PEFT's map to second order, so learning rates carry over. It takes the arguments of
-    `OFTConfig`, but for `use_cayley_neumann` and `num_cayley_neumann_terms`.
+    `OFTConfig`. `use_cayley_neumann` and `num_cayley_neumann_terms` have no effect.
 
     Raises:
-        ValueError: for one of those two, or a `module_dropout` outside 0 to 1.
+        ValueError: for a `module_dropout` outside 0 to 1.
 
     Examples:
         >>> from peft import get_peft_model
@@ -31,14 +32,13 @@ class ExpOFTConfig(OFTConfig):
         (12, 30)
     """
 
+    # Every loader reads the configuration before it changes the model, so a file of a later format
+    # is refused here. It is not an option.
+    torch_skewexp_format: int = field(default=FORMAT, repr=False)
+
     def __post_init__(self) -> None:
+        check_format(self.torch_skewexp_format)
         super().__post_init__()
-        self.peft_type = PeftType.TORCH_SKEWEXP_OFT
-        for name in ("use_cayley_neumann", "num_cayley_neumann_terms"):
-            if getattr(self, name) != getattr(OFTConfig, name):
-                raise ValueError(
-                    f"{name} chooses among forms of the Cayley map, which ExpOFTConfig replaces by "
-                    "the exact exponential: leave it out"
-                )
+        self.peft_type, self.torch_skewexp_format = PeftType.TORCH_SKEWEXP_OFT, FORMAT
         if not 0 <= self.module_dropout <= 1:
             raise ValueError(f"module_dropout is {self.module_dropout}: choose one from 0 to 1")

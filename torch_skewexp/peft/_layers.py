@@ -1,92 +1,45 @@
-"""PEFT's layers for orthogonal fine-tuning, with our rotation inside."""
+"""PEFT's layers for orthogonal fine-tuning. Each can hold our adapters beside PEFT's own."""
 
+from contextlib import nullcontext
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._autograd.blocks import rotate, turn
-from .._autograd.exponential import exp
-from .._autograd.layouts import unfold
-from .._backends import setting
-from .._math.layouts import PACKED_HALF
-from .._math.matrices import working
 from .._torch.precision import full_precision
-from ..nn._reading import shared_blocks
-from ..nn._requests import Cacheable, Request, Requester
-from ..nn._writes import announce_write
 from . import _names
+from ._config import ExpOFTConfig
+from ._rotation import Rotation
 
 
-def _generators(packed: Tensor) -> Tensor:
-    return unfold(packed, PACKED_HALF, False, setting.name)
-
-
-def _blocks(packed: Tensor) -> Tensor:
-    return exp(_generators(packed), False, setting.name)
-
-
-class Rotation(_names.RotationModule, Cacheable, Requester):
-    """`weight` lists the upper triangle of each block, or of the one that all blocks share."""
-
-    computed_ahead = False  # A model may hold many adapters that are not active.
-    weight: Tensor
-    r: int
-    dropout: float
-    _project_batch: Any
-
-    def packed(self) -> Tensor:
-        if not self.coft:
-            return working(self.weight)
-        with torch.no_grad():
-            self.weight.copy_(self._project_batch(self.weight, eps=self.eps))
-        # The next forward pass writes this parameter again, so autograd needs a copy.
-        return working(self.weight.clone())
-
-    def first_step(self) -> Any:
-        """With `coft` each forward pass writes the generators, so there is nothing to keep."""
-        return None if self.coft else self
-
-    def requests(self) -> list[Request]:
-        return [Request(_blocks, (self.packed(),), _generators)]
-
-    def rotated(self, x: Tensor, back: bool) -> Tensor:
-        blocks = self.r
-        if x.shape[-1] != self.in_features:
-            raise ValueError(
-                f"the input has {x.shape[-1]} features, and must have {self.in_features}"
-            )
-        dropped = int(self.dropout * blocks) if self.training and blocks > 1 else 0
-        if not dropped and (Q := shared_blocks(self)) is not None:
-            return turn(x, Q, back, setting.name)
-        packed = self.packed()
-        if dropped:  # a zero generator is the identity
-            packed = packed * (torch.randperm(blocks, device=packed.device) >= dropped)[:, None]
-        return rotate(x, packed, PACKED_HALF, back, setting.name)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.rotated(x, False)
-
-    def rotate(self, x: Tensor) -> Tensor:
-        """From the left, as a convolution does to its weight."""
-        return self.rotated(x.mT, True).mT
-
-    def _cayley_batch(self, packed: Tensor, *_: object) -> Tensor:
-        """The blocks, for PEFT's merging."""
-        return _blocks(working(packed))
-
-
-class _Exact:
+class Exact:
     """What each kind of layer adds to PEFT's."""
+
+    # PEFT's cast of the input to the adapter's dtype would make autograd save a float32 copy.
+    casts_input = False
+
+    def rotation(self: Any, adapter_name: str) -> Any:
+        """The rotation module of this adapter, ours or PEFT's, or None."""
+        for rotations in (self.oft_R, self.oft_embedding_R):
+            if adapter_name in rotations:
+                return rotations[adapter_name]
+        return None
 
     def update_layer(self: Any, adapter_name: str, r: int, config: Any, **options: Any) -> None:
         super().update_layer(adapter_name, r, config, **options)  # type: ignore[misc]
-        # PEFT's cast of the input would make autograd save a float32 copy of it.
-        self.cast_input_dtype_enabled = False
-        rotations = self.oft_R if adapter_name in self.oft_R else self.oft_embedding_R
-        rotations[adapter_name].__class__ = Rotation
-        rotations[adapter_name].dropout = config.module_dropout
-        rotations[adapter_name].register_load_state_dict_post_hook(announce_write)
+        if isinstance(config, ExpOFTConfig):
+            self.adopt(adapter_name, config)
+
+    def adopt(self, adapter_name: str, config: ExpOFTConfig) -> None:
+        """Makes the rotation that PEFT has just added one of ours."""
+        self.cast_input_dtype_enabled = self.casts_input
+        Rotation.out_of(self.rotation(adapter_name), config.module_dropout)
+
+    def _move_adapter_to_device_of_base_layer(
+        self, adapter_name: str, *args: Any, **kwargs: Any
+    ) -> None:
+        rotation = self.rotation(adapter_name)
+        with rotation.being_placed() if isinstance(rotation, Rotation) else nullcontext():
+            super()._move_adapter_to_device_of_base_layer(adapter_name, *args, **kwargs)  # type: ignore[misc]
 
     def merge(self: Any, safe_merge: bool = False, adapter_names: Any = None) -> None:
         self._undo_repacking()
@@ -111,18 +64,15 @@ def _exactly(_: Tensor, method: Any, *args: Any) -> None:
     method(*args)
 
 
-class Linear(_Exact, _names.Linear):
+class Linear(Exact, _names.Linear):
     pass
 
 
-class Conv2d(_Exact, _names.Conv2d):
-    def update_layer(self, *args: Any, **kwargs: Any) -> None:
-        super().update_layer(*args, **kwargs)
-        # In this layer PEFT casts the input to the weight's dtype, which is wanted.
-        self.cast_input_dtype_enabled = True
+class Conv2d(Exact, _names.Conv2d):
+    casts_input = True  # In this layer PEFT casts the input to the weight's dtype, which is wanted.
 
 
-class Embedding(_Exact, _names.Embedding):
+class Embedding(Exact, _names.Embedding):
     pass
 
 
@@ -147,4 +97,14 @@ class TransposedLinear(Linear):
         return False
 
 
-EXACT = {_names.Linear: Linear, _names.Conv2d: Conv2d, _names.Embedding: Embedding}
+def make_exact(layer: Any) -> None:
+    """Gives one of PEFT's own layers our class. The adapters that it holds stay as they are."""
+    kinds = {_names.Linear: Linear, _names.Conv2d: Conv2d, _names.Embedding: Embedding}
+    if isinstance(layer, Exact):
+        return
+    if type(layer) not in kinds:
+        raise TypeError(
+            f"Target module {layer} is not supported by ExpOFTConfig, which does not know this "
+            "kind of PEFT's layers: leave it out of target_modules"
+        )
+    layer.__class__ = kinds[type(layer)]

@@ -1,0 +1,168 @@
+"""Converts a saved adapter into one of PEFT's own OFT, which needs nothing of this package."""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backends import use_backend
+from .._math.layouts import PACKED_HALF, unfold
+from .._math.matrices import eye_like
+from ._config import PeftType
+from ._format import (
+    CONV1D_MARK,
+    FIRST_MARK,
+    check_format,
+    check_marks,
+    is_mark,
+    read_tensors,
+)
+from ._rotation import blocks_of
+
+_CONFIG = "adapter_config.json"
+_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
+_GENERATORS = (".oft_R.weight", ".oft_embedding_R.weight")
+# A Trainer's state belongs to our generators, and would mislead a run that resumed from the export.
+_TRAINING_STATE = ("optimizer*", "scheduler.*", "scaler.*", "rng_state*", "trainer_state.json")
+_GPT2_LAYERS = (".c_attn.", ".q_attn.", ".c_proj.", ".c_fc.")
+# PEFT's solve in single precision may miss an entry of a block by this much.
+_TOLERANCE = 1e-5
+_MERGE = "serve a merged model instead, from merge_and_unload()"
+
+
+def _read(source: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    weights = [source / name for name in _WEIGHTS if (source / name).is_file()]
+    if not weights or not (source / _CONFIG).is_file():
+        raise FileNotFoundError(
+            f"{source} does not hold {_CONFIG} and {_WEIGHTS[0]}: pass the folder that "
+            "save_pretrained wrote, or its subfolder for a named adapter"
+        )
+    config = json.loads((source / _CONFIG).read_text(encoding="utf-8"))
+    if config.get("peft_type") != PeftType.TORCH_SKEWEXP_OFT:
+        raise ValueError(
+            f"{source} holds an adapter of type {config.get('peft_type')}, which needs no export: "
+            "load it as it is"
+        )
+    check_format(config.pop("torch_skewexp_format", 1))
+    tensors = read_tensors(weights[:1])
+    check_marks({key: value for key, value in tensors.items() if is_mark(key)})
+    return config, tensors
+
+
+def _refuse_conv1d(tensors: dict[str, Tensor]) -> None:
+    reason = "PEFT's own OFT cannot adapt the Conv1D layers of GPT-2 and its relatives"
+    if any(key.endswith(CONV1D_MARK) for key in tensors):
+        raise ValueError(f"{reason}, and this adapter has some: {_MERGE}")
+    is_first_format = any(key.endswith(FIRST_MARK) for key in tensors)
+    if is_first_format and any(name in key for key in tensors for name in _GPT2_LAYERS):
+        warnings.warn(
+            f"{reason}. This adapter is too old to say whether it has any, but its layers have "
+            f"their names. If PEFT refuses the export, {_MERGE}",
+            stacklevel=3,
+        )
+
+
+def _constrained(packed: Tensor, eps: float) -> Tensor:
+    """The generators as `coft` projects them before each use."""
+    norms = math.sqrt(2) * packed.norm(dim=-1, keepdim=True)
+    limit = eps / math.sqrt(len(packed))
+    return packed * torch.where(norms > limit, limit / norms, 1)
+
+
+def _cayley(S: Tensor) -> Tensor:
+    """(I - S)(I + S)^-1, which is PEFT's map and also its own inverse. It is NaN if singular."""
+    eye = eye_like(S)
+    result, info = torch.linalg.solve_ex(eye + S, eye - S, left=False)
+    return result.masked_fill((info != 0)[:, None, None], math.nan)
+
+
+def _converted(key: str, packed: Tensor, config: dict[str, Any]) -> Tensor:
+    """The generators that give the same blocks under the exact Cayley map."""
+    layer = key.removeprefix("base_model.model.").rpartition(".oft_")[0]
+    if not packed.isfinite().all():
+        raise ValueError(f"the adapter of {layer} holds NaN or inf: export an earlier checkpoint")
+    exact = _constrained(packed.double(), config["eps"]) if config.get("coft") else packed.double()
+    R = blocks_of(exact)
+    S = _cayley(R)
+    rows, columns = torch.triu_indices(R.shape[-1], R.shape[-1], 1)
+    result = ((S - S.mT) / 2)[:, rows, columns].to(torch.promote_types(packed.dtype, torch.float32))
+    # The check is in single precision, in which PEFT will compute the blocks.
+    as_served = _cayley(unfold(result.float(), PACKED_HALF) / 2)
+    if not ((as_served - R).abs() <= _TOLERANCE).all():
+        raise ValueError(
+            f"a block of {layer} rotates by nearly pi, which PEFT's Cayley map cannot express "
+            f"accurately: {_MERGE}"
+        )
+    return result.contiguous()
+
+
+def _write(source: Path, target: Path, config: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """The target appears in one rename, once all its files are complete."""
+    from safetensors.torch import save_file
+
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as scratch:
+        (folder := Path(scratch, "adapter")).mkdir()
+        skipped = (_CONFIG, *_WEIGHTS, *_TRAINING_STATE)
+        for file in source.iterdir():
+            if file.is_file() and not any(map(file.match, skipped)):
+                shutil.copyfile(file, folder / file.name)
+        (folder / _CONFIG).write_text(json.dumps(config, indent=2), encoding="utf-8")
+        save_file(tensors, folder / _WEIGHTS[0], metadata={"format": "pt"})
+        if target.exists():
+            target.rmdir()
+        folder.rename(target)
+
+
+def export_oft(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
+    """Converts a saved `ExpOFTConfig` adapter into one for plain PEFT, with the same outputs.
+
+    The result is an `OFTConfig` adapter with `use_cayley_neumann=False`. It keeps `modules_to_save`
+    and the other files of the folder, such as a tokenizer's, but not a Trainer's state. The source
+    is never changed, and after an error there is no target.
+
+    Args:
+        source: the folder that `save_pretrained` wrote.
+        target: a folder outside the source, which is empty or does not exist yet.
+
+    Raises:
+        FileNotFoundError: if the source holds no adapter.
+        FileExistsError: if the target exists, and is not an empty folder.
+        ValueError: if PEFT's OFT cannot express the adapter, because it has Conv1D layers or an
+            angle near pi; if it is of another type or a later format; or if the target is inside
+            the source.
+
+    Examples:
+        >>> from peft import PeftModel, get_peft_model
+        >>> config = ExpOFTConfig(oft_block_size=4, target_modules=["0"])
+        >>> get_peft_model(nn.Sequential(nn.Linear(8, 2)), config).save_pretrained("ours")
+        >>> export_oft("ours", "plain")
+        >>> served = PeftModel.from_pretrained(nn.Sequential(nn.Linear(8, 2)), "plain")
+        >>> type(served.peft_config["default"]).__name__
+        'OFTConfig'
+    """
+    source, target = Path(source).resolve(), Path(target).resolve()
+    if target.is_relative_to(source):
+        raise ValueError(f"the target {target} is inside the source: choose a folder beside it")
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise FileExistsError(f"{target} exists, and is not an empty folder: choose a new one")
+    config, tensors = _read(source)
+    _refuse_conv1d(tensors)
+    with torch.device("cpu"), torch.autocast("cpu", enabled=False), use_backend("auto"):
+        converted = {
+            key: _converted(key, value, config)
+            if key.endswith(_GENERATORS)
+            else value.contiguous().clone()
+            for key, value in tensors.items()
+            if not is_mark(key)
+        }
+    # The generators have been projected. PEFT must not project their Cayley form again.
+    changes = {"use_cayley_neumann": False, "coft": False, "fan_in_fan_out": False}
+    _write(source, target, config | changes | {"peft_type": "OFT"}, converted)
