@@ -58,7 +58,7 @@ def instruction_sets() -> None:
     def on(backend: cpu.Cpu, run: Callable[[], object]) -> Callable[[], object]:
         return lambda: (setattr(_backends, "CPU", backend), run())
 
-    backends = {name: cpu.Cpu(name) for name in cpu.Cpu().available}
+    backends = {name: cpu.Cpu(name) for name in cpu.Cpu().planner.available}
     heading("batch x n", *(f"{name} ms" for name in backends))
     for batch, n in CELLS:
         run = trip(random_skew(batch, n))

@@ -1,6 +1,6 @@
 """Looks for cliffs: `auto` against every path that we have, and against torch.matrix_exp.
 
-The table of methods in torch_skewexp/_backends/native/cpu.py is read off this output.
+The table of methods in torch_skewexp/_backends/native/plan.py is read off this output.
 """
 
 from collections.abc import Callable
@@ -43,9 +43,9 @@ def measure(
     G = torch.randn_like(A)
     paths = {name: through(name) for name in ("auto", "linalg", "matmul")}
     if A.is_cpu and n > 4:
-        paths["large"] = through("native", library.LARGE)
+        paths["large"] = through("native", library.Method.LARGE)
         if n <= 64:
-            paths["lanes"] = through("native", library.SMALL)
+            paths["lanes"] = through("native", library.Method.SMALL)
     cells, speed_ups = [], []
     for make in (lambda f: round_trip(f, A, G), lambda f: lambda: f(A)):
         runs = {name: wrap(make(se.expm)) for name, wrap in paths.items()}

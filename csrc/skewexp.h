@@ -86,11 +86,12 @@ typedef struct {
 } skewexp_operands;
 
 /* Rows that meet a block-diagonal rotation. The batch is that of the blocks, in groups of `blocks`,
- * and each group has `rows` > 0 rows of blocks * n numbers. With `back` the blocks are transposed.
+ * and each group has `rows` > 0 rows of blocks * n numbers. With `transposed` the blocks are
+ * transposed.
  */
 typedef struct {
   int64_t blocks, rows;
-  int32_t layout, back;
+  int32_t layout, transposed;
 } skewexp_rows;
 
 typedef void (*skewexp_body)(int64_t begin, int64_t end, void* context);
@@ -149,12 +150,12 @@ SKEWEXP_API int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, 
 
 /* CPU: A from what is stored. `check` applies to SKEWEXP_FULL, and raises the alarm for a symmetric
  * part of any size that may be more than rounding. */
-SKEWEXP_API int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A,
-                                   int32_t layout, int32_t check);
+SKEWEXP_API int32_t skewexp_to_skew(const skewexp_plan* plan, const void* stored, void* A,
+                                    int32_t layout, int32_t check);
 
 /* CPU: the adjoint of that, from any n x n G. */
-SKEWEXP_API int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* stored,
-                                 int32_t layout);
+SKEWEXP_API int32_t skewexp_to_skew_adjoint(const skewexp_plan* plan, const void* G, void* stored,
+                                            int32_t layout);
 
 /* CPU: C = A B. The plan's n is only required to be positive. */
 SKEWEXP_API int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands,
@@ -180,14 +181,14 @@ SKEWEXP_API int32_t skewexp_rotate_adjoint(const skewexp_plan* plan, const skewe
                                            void* gradient, int32_t needs_dX, void* dX);
 
 /* CPU: Y = exp(t A) for each of an item's `count` time points, which are shared out in `parts`. */
-SKEWEXP_API int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t,
-                                 void* Y, int64_t count, int64_t parts);
+SKEWEXP_API int32_t skewexp_exp_at_times(const skewexp_plan* plan, const void* factors,
+                                         const void* t, void* Y, int64_t count, int64_t parts);
 
 /* CPU: for the cotangents G of those, dt gets the gradient in t. `sums` gets a 2h x 2h matrix for
  * each part, and their sum is the gradient in A in the basis of the factors. */
-SKEWEXP_API int32_t skewexp_flow_adjoint(const skewexp_plan* plan, const void* factors,
-                                         const void* t, const void* G, void* sums, void* dt,
-                                         int64_t count, int64_t parts);
+SKEWEXP_API int32_t skewexp_exp_at_times_adjoint(const skewexp_plan* plan, const void* factors,
+                                                 const void* t, const void* G, void* sums, void* dt,
+                                                 int64_t count, int64_t parts);
 
 /* What the CUDA library does about a matrix that is not skew. */
 enum {

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from backend_choices import FORCED, METHODS, PUBLIC
 
 import torch_skewexp as se
 from torch_skewexp import _backends
@@ -10,14 +11,8 @@ from torch_skewexp.__main__ import devices
 from torch_skewexp._backends.native import cpu, cuda, library
 from torch_skewexp._switch import override
 
-if library.CPU is None:
-    pytest.exit(library.MISSING, returncode=1)
 if "PYTEST_XDIST_WORKER" in os.environ:  # threads that share a core spend their time waiting
     torch.set_num_threads(1)
-
-PUBLIC = [f"{name}/{device}" for device in devices() for name in ("native", "linalg", "matmul")]
-METHODS = {"lanes": library.SMALL, "large": library.LARGE}
-FORCED = [f"{isa}-{method}/cpu" for isa in cpu.Cpu().available for method in METHODS]
 
 
 def _using(param, monkeypatch):
@@ -64,11 +59,11 @@ def emulated(monkeypatch):
     path = os.environ.get("SKEWEXP_EMULATED")
     if path is None:
         pytest.skip("`make test` builds the emulated CUDA library and sets SKEWEXP_EMULATED")
-    kernels = cuda.Kernels(library.open_library(Path(path)))
+    kernels = cuda.Cuda(library.open_library(Path(path)))
     devices = cuda.Devices(lambda: kernels.c)
     devices.chosen[torch.device("cpu")] = kernels
     monkeypatch.setattr(_backends, "CUDA", devices)
-    monkeypatch.setattr(_backends, "_has_kernels", lambda _, like, n=None: cuda.fits(like, n))
+    monkeypatch.setattr(_backends, "_fits_cuda_kernels", lambda _, like, n=None: cuda.fits(like, n))
     with se.use_backend("matmul"):  # which makes the other choices that are made on a GPU
         yield kernels
 
@@ -79,9 +74,10 @@ def exponentials(monkeypatch):
     shapes, backend, run = [], _backends.CPU, _backends.CPU.run
 
     def counted(function, task, like, *args, shape=None):
-        exponentiating = backend.c_exp, backend.c.skewexp_weight, backend.c.skewexp_rotate
-        only_composes = function == backend.c_exp and args[0] == library.COMPOSE
-        if function in (*exponentiating, backend.c.skewexp_rotate_adjoint) and not only_composes:
+        c = backend.c
+        exponentiating = c.skewexp_exp, c.skewexp_weight, c.skewexp_rotate, c.skewexp_rotate_adjoint
+        only_composes = function == c.skewexp_exp and args[0] == library.Step.COMPOSE
+        if function in exponentiating and not only_composes:
             shapes.append(shape or like.shape)
         return run(function, task, like, *args, shape=shape)
 

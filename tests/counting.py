@@ -1,4 +1,4 @@
-"""Counts what a GPU would pay for: operations that move data, and waits."""
+"""Counts what a GPU would pay for: operations that move data, and host syncs."""
 
 from contextlib import contextmanager
 from unittest import mock
@@ -6,7 +6,7 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_skewexp._torch import private
+from torch_skewexp._compat import tracing
 
 READS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_dim")
 CHECKED = ("_linalg_eigh", "_linalg_svd", "_linalg_check_errors")  # they read a status
@@ -16,13 +16,13 @@ FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "_local_scalar_dense
 class Counter(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.waits, self.largest = [], 0, 0
+        self.operations, self.host_syncs, self.largest = [], 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
         indices = args[1] if name in ("index", "index_put_") else ()
-        self.waits += name in READS + CHECKED
-        self.waits += any(index is not None and index.dtype == torch.bool for index in indices)
+        self.host_syncs += name in READS + CHECKED
+        self.host_syncs += any(index is not None and index.dtype == torch.bool for index in indices)
         if not function.is_view and name not in FREE:
             self.operations.append(name)
         result = function(*args, **(kwargs or {}))
@@ -37,9 +37,17 @@ def counting():
     counter, tolist = Counter(), torch.Tensor.tolist
 
     def counted(tensor):
-        counter.waits += 1
+        counter.host_syncs += 1
         return tolist(tensor)
 
-    hidden = mock.patch.object(private, "_dispatch_modes", lambda: 0)
+    hidden = mock.patch.object(tracing, "_dispatch_modes", lambda: 0)
     with hidden, mock.patch.object(torch.Tensor, "tolist", counted), counter:
         yield counter
+
+
+def saved_by(call):
+    """The bytes of each storage that a call saves for its backward pass, by address."""
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        call()
+    return {x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved}

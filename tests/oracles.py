@@ -7,6 +7,7 @@ import torch
 from torch.linalg import matrix_norm
 
 import torch_skewexp as se
+from torch_skewexp._math.layouts import PACKED
 
 F64, C128 = torch.float64, torch.complex128
 
@@ -168,3 +169,28 @@ def complex_spectra(n):
     found.append(1j * (wilkinson + tridiagonal([1] * (n - 1)).abs()))
     real = spectra(n)[[0, 3, *range(-7, 0)]]
     return torch.cat([torch.stack(found), real.to(C128), 1j * real.abs()])
+
+
+HARD_ANGLES = [
+    [math.pi] * 20,
+    [math.pi, 1, 0.3],
+    [0.7, math.pi - 0.7] * 10,
+    [math.pi / 2, math.pi / 3, 2 * math.pi / 3, math.pi / 2],
+    [1 + 1e-9 * k for k in range(20)],
+    [math.pi - 1e-9, math.pi - 2e-9, math.pi, 1e-9],
+    [1e-9, 2e-9],
+    [],
+]
+
+
+def nearest_rotation(M):
+    U, _, Vh = torch.linalg.svd(M)
+    return U @ Vh
+
+
+def dense(packed, n, layout=PACKED):
+    """The skew matrices of packed generators."""
+    places = torch.tril_indices(n, n, -1) if layout == PACKED else torch.triu_indices(n, n, 1)
+    basis = torch.zeros(packed.shape[-1], n, n, dtype=packed.dtype)
+    basis[torch.arange(len(basis)), places[0], places[1]] = 1 if layout == PACKED else 2
+    return torch.einsum("...p,pij->...ij", packed, (basis - basis.mT).to(packed.device))

@@ -1,16 +1,16 @@
 """The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
 
-from ._backends import use_backend
+from ._backends.choice import use_backend
 from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
 from ._logarithm import logm, unwrap
 from ._multiply import expm_multiply
 from ._schur import schur
 from .nn._adapter import rotation_adapter
-from .nn._cached import cached
 from .nn._convolution import orthogonal_conv
 from .nn._merge import merge
 from .nn._orthogonal import orthogonal
 from .nn._rebase import auto_rebase, rebase
+from .nn._shortcuts import cached
 
 __all__ = [
     "auto_rebase",

@@ -6,6 +6,7 @@ from importlib import metadata
 import torch
 
 from . import _backends
+from ._backends.choice import setting
 from ._backends.native import cuda, library
 from ._backends.self_check import self_check
 
@@ -18,13 +19,15 @@ def devices() -> list[torch.device]:
 
 def describe(device: torch.device) -> str:
     """The backend in use for small matrices on a device."""
-    backend = _backends.choose(_backends.setting.name, torch.empty(0, 8, 8, device=device))
+    backend = _backends.choose(setting.backend, torch.empty(0, 8, 8, device=device))
     if device.type == "cuda":
         return f"{backend.name} ({torch.cuda.get_device_name(device)})"
     if backend is not _backends.CPU or _backends.CPU is None:
         return backend.name
-    threads = torch.get_num_threads() if _backends.CPU.parallel_for else 1
-    return f"native ({_backends.CPU.instruction_set}, {threads} thread{'s' * (threads > 1)})"
+    threads = torch.get_num_threads() if _backends.CPU.planner.parallel_for else 1
+    return (
+        f"native ({_backends.CPU.planner.instruction_set}, {threads} thread{'s' * (threads > 1)})"
+    )
 
 
 def main() -> int:
@@ -36,12 +39,12 @@ def main() -> int:
         state = "built" if library.load(kind) else f"missing: {library.failures[kind]}"
         print(f"{kind.upper()} library: {state}")
     if _backends.CPU:
-        print(f"instruction sets: {', '.join(_backends.CPU.available)}")
+        print(f"instruction sets: {', '.join(_backends.CPU.planner.available)}")
     failed = False
     for device in devices():
         backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
-        if backend is cuda.FALLBACK and (c := library.load("cuda")):
-            backend = cuda.Kernels(c)  # they failed on first use, and the report should say how
+        if backend is _backends.MATMUL and device.type == "cuda" and (c := library.load("cuda")):
+            backend = cuda.Cuda(c)  # They failed on first use, and the report should say how.
         fault = self_check(backend, device)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"

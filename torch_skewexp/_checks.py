@@ -31,7 +31,7 @@ def _computable(M: Tensor, name: str) -> Tensor:
     )
 
 
-def square(M: Tensor, name: str) -> Tensor:
+def check_square(M: Tensor, name: str) -> Tensor:
     """M as a batch of square matrices in the dtype that it is computed in."""
     if type(M) is not Tensor:
         _require_tensor(M, name)
@@ -43,9 +43,10 @@ def square(M: Tensor, name: str) -> Tensor:
     return _computable(M, name)
 
 
-def times(t: float | Tensor, like: Tensor) -> Tensor:
+def check_time_points(t: float | Tensor, like: Tensor) -> Tensor:
     """`t` as a batch of real 1 x 1 matrices, to go with the matrices `like`."""
-    if isinstance(t, (int, float)):  # filling needs no copy to the device, which would wait
+    # Filling a tensor needs no copy to the device, which would be a host sync.
+    if isinstance(t, (int, float)):
         return like.new_full((1, 1), t, dtype=like.real.dtype)
     if torch.as_tensor(t).is_complex():
         raise TypeError("t has a complex dtype, and must be real for t A to be skew")
@@ -65,9 +66,9 @@ def _require_match(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> No
         raise ValueError(f"{name} is on {M.device}, not {like.device}: move it with .to()")
 
 
-def companion(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
-    """As `square`, for an argument that must go with matrices `like`, first given in `dtype`."""
-    ready = square(M, name)
+def check_like(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `check_square`, for an argument that goes with `like`, which the user gave in `dtype`."""
+    ready = check_square(M, name)
     _require_match(M, name, like, dtype)
     if M.shape[-1] != like.shape[-1]:
         n = like.shape[-1]
@@ -75,8 +76,8 @@ def companion(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
     return ready
 
 
-def columns(X: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
-    """As `companion`, for any number of columns."""
+def check_columns(X: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `check_like`, for any number of columns."""
     if type(X) is not Tensor:
         _require_tensor(X, name)
     n = like.shape[-1]

@@ -3,22 +3,21 @@
 from torch import Tensor
 
 from ._autograd.angles import angles
-from ._autograd.check import checked_skew
 from ._autograd.exponential import compose, derivative, exp, factor
-from ._autograd.flow import flow
 from ._autograd.inverse import solve
-from ._autograd.layouts import unfold
+from ._autograd.layouts import checked_skew, to_skew
 from ._autograd.product import product
-from ._backends import by_products, must_not_wait, setting
-from ._backends.native.base import has_closed_form
-from ._checks import companion, square, times
+from ._autograd.time_points import exp_at_times
+from ._backends.choice import by_products, forbids_host_sync, setting
+from ._backends.saved import has_closed_form
+from ._checks import check_like, check_square, check_time_points
+from ._compat.tracing import statically_true
 from ._math import matrices
 from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
 from ._math.factors import no_factors
 from ._math.layouts import FULL
 from ._switch import FACTOR_ONCE
-from ._torch import private
 
 
 def skew(X: Tensor) -> Tensor:
@@ -38,32 +37,34 @@ def skew(X: Tensor) -> Tensor:
         >>> se.skew(torch.tensor([[1.0, 0.0], [4.0, 1.0]])).tolist()
         [[0.0, -2.0], [2.0, 0.0]]
     """
-    return matrices.skew(square(X, "X")).to(X.dtype)
+    return matrices.skew(check_square(X, "X")).to(X.dtype)
 
 
 def generator(A: Tensor, check: bool = True) -> Tensor:
     """A as square matrices in the dtype that they are computed in."""
-    ready = square(A, "A")
+    ready = check_square(A, "A")
     if ready is A or not check:
         return ready
     # In half precision any flaw that passes the check may be rounding. So this check has a time
     # point of zero, which never warns, and later ones find an exactly skew matrix.
-    return checked_skew(ready, ready.new_zeros((*A.shape[:-2], 1)), setting.name)
+    return checked_skew(ready, ready.new_zeros((*A.shape[:-2], 1)), setting.backend)
 
 
 def skew_at(A: Tensor, t: Tensor, check: bool) -> Tensor:
     """The skew part of A, for use at the time points t, of shape (..., T) on the batch of A."""
-    return checked_skew(A, t, setting.name) if check else unfold(A, FULL, False, setting.name)
+    return (
+        checked_skew(A, t, setting.backend) if check else to_skew(A, FULL, False, setting.backend)
+    )
 
 
 def _exp_at(A: Tensor, t: Tensor, check: bool) -> Tensor:
     """exp(t A), for t as a batch of 1 x 1 matrices that broadcasts against A."""
-    nesting, backend = Nesting(A, t), setting.name
+    nesting, backend = Nesting(A, t), setting.backend
     nested = nesting.nest(t, 1)[..., 0, 0]
     # The check is on A and not on t A, since its tolerance is partly absolute.
     A = skew_at(A, nested, check)
     if _factors_once(A, nesting):
-        return nesting.restore(flow(A, factor(A, backend), nested, backend))
+        return nesting.restore(exp_at_times(A, factor(A, backend), nested, backend))
     return exp(t * A, False, backend)
 
 
@@ -73,10 +74,10 @@ def _factors_once(A: Tensor, nesting: Nesting) -> bool:
     That gains nothing if each A has a single t, or if n has a closed form. And `max_norm` forbids
     the host sync that a factorization needs.
     """
-    if must_not_wait(setting.name, A):
+    if forbids_host_sync(setting.backend, A):
         return False
-    single = private.surely(nesting.sizes[0] == 1)
-    closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.name != "linalg"
+    single = statically_true(nesting.sizes[0] == 1)
+    closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.backend != "linalg"
     return FACTOR_ONCE.taken(not single and not closed)
 
 
@@ -104,9 +105,9 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
     """
     ready = generator(A, check)
     if t is None:
-        Q = exp(ready, bool(check), setting.name)
+        Q = exp(ready, bool(check), setting.backend)
     else:
-        Q = _exp_at(ready, times(t, ready), bool(check))
+        Q = _exp_at(ready, check_time_points(t, ready), bool(check))
     return Q if ready is A else Q.to(A.dtype)
 
 
@@ -115,11 +116,11 @@ def _factored(A: Tensor, X: Tensor, name: str, always: bool) -> list[Tensor]:
 
     The factors may have no rows, unless `always`.
     """
-    ready, backend = generator(A), setting.name
-    X = companion(X, name, ready, A.dtype)
+    ready, backend = generator(A), setting.backend
+    X = check_like(X, name, ready, A.dtype)
     if always or not by_products(backend, ready):
         return broadcast(ready, factor(ready, backend, check=True, always=always), X)
-    return broadcast(unfold(ready, FULL, True, backend), no_factors(ready), X)
+    return broadcast(to_skew(ready, FULL, True, backend), no_factors(ready), X)
 
 
 def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
@@ -142,8 +143,8 @@ def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
         >>> torch.allclose(se.dexp(A, A), A @ se.expm(A), atol=1e-5)
         True
     """
-    backend = setting.name
-    products = by_products(backend, square(A, "A"))
+    backend = setting.backend
+    products = by_products(backend, check_square(A, "A"))
     ready, factors, X = _factored(A, X, "X", always=bool(trivialized) and not products)
     D = derivative(ready, factors, X, False, backend)
     if trivialized:
@@ -172,7 +173,7 @@ def dexp_adjoint(A: Tensor, G: Tensor) -> Tensor:
         >>> torch.allclose(se.dexp_adjoint(A, G), A.grad, atol=1e-5)
         True
     """
-    return derivative(*_factored(A, G, "G", always=False), True, setting.name).to(A.dtype)
+    return derivative(*_factored(A, G, "G", always=False), True, setting.backend).to(A.dtype)
 
 
 def dexp_inv(A: Tensor, D: Tensor, *, trivialized: bool = False) -> Tensor:
@@ -199,8 +200,8 @@ def dexp_inv(A: Tensor, D: Tensor, *, trivialized: bool = False) -> Tensor:
     """
     ready, factors, D = _factored(A, D, "D", always=True)
     if not trivialized:
-        D = product(compose(ready, factors, setting.name).mH, D)
-    return solve(ready, factors, D, setting.name).to(A.dtype)
+        D = product(compose(ready, factors, setting.backend).mH, D)
+    return solve(ready, factors, D, setting.backend).to(A.dtype)
 
 
 def conjugate_distance(A: Tensor) -> Tensor:
@@ -223,6 +224,6 @@ def conjugate_distance(A: Tensor) -> Tensor:
         tensor(3.1416)
     """
     ready = generator(A)
-    found = angles(ready, factor(ready, setting.name, check=True))
+    found = angles(ready, factor(ready, setting.backend, check=True))
     distance = distance_to_locus(found, A.shape[-1], A.is_complex())
     return distance if A.is_complex() else distance.to(A.dtype)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ._algorithms.logarithm import NOISE
 from ._autograd import logarithm
-from ._backends import setting
-from ._checks import companion, square
+from ._backends.choice import setting
+from ._checks import check_like, check_square
 from ._math.batches import broadcast
 from ._math.factors import no_factors
 
@@ -32,12 +32,12 @@ def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
         >>> se.logm(se.expm(A))[1, 0], se.logm(se.expm(A), near=0.9 * A)[1, 0]
         (tensor(-2.2832), tensor(4.))
     """
-    ready = square(Q, "Q")
+    ready = check_square(Q, "Q")
     if near is None:
         guide = no_factors(ready)
     else:
-        ready, guide = broadcast(ready, companion(near, "near", ready, Q.dtype).detach())
-    return logarithm.log(ready, guide, False, setting.name).to(Q.dtype)
+        ready, guide = broadcast(ready, check_like(near, "near", ready, Q.dtype).detach())
+    return logarithm.log(ready, guide, False, setting.backend).to(Q.dtype)
 
 
 def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float = NOISE) -> Tensor:
@@ -66,7 +66,7 @@ def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float
         >>> se.unwrap(Q)[:, 1, 0].round().tolist()
         [0.0, 2.0, 4.0, 6.0, 8.0]
     """
-    ready = square(Q, "Q")
+    ready = check_square(Q, "Q")
     if not (0 <= dim < Q.dim() - 2 or -Q.dim() <= dim < -2):
         raise ValueError(f"dim = {dim} is not a batch axis of Q, whose shape is {tuple(Q.shape)}")
     if not 0 <= noise < 1:
@@ -77,8 +77,8 @@ def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float
     if start is None:
         guide = torch.zeros(shape, dtype=ready.dtype, device=ready.device)
     else:
-        guide = companion(start, "start", ready, Q.dtype).detach()
+        guide = check_like(start, "start", ready, Q.dtype).detach()
         guide = broadcast(guide, ready.new_empty(shape))[0]
         if guide.shape != shape:
             raise ValueError(f"start must broadcast to {shape}, and has shape {tuple(start.shape)}")
-    return logarithm.unwrap(ready, guide, dim, float(noise), setting.name).to(Q.dtype)
+    return logarithm.unwrap(ready, guide, dim, float(noise), setting.backend).to(Q.dtype)

@@ -3,28 +3,29 @@
 from torch import Tensor
 
 from ._algorithms.action import may_be_cheaper
-from ._autograd.action import action, dense_action
-from ._autograd.layouts import unfold
+from ._autograd.action import action
+from ._autograd.dense_action import dense_action
+from ._autograd.layouts import to_skew
 from ._autograd.product import product
-from ._backends import must_not_wait, setting
-from ._checks import columns, times
+from ._backends.choice import forbids_host_sync, setting
+from ._checks import check_columns, check_time_points
+from ._compat.tracing import statically_true
 from ._exponential import expm, generator, skew_at
 from ._math.batches import Nesting
 from ._math.layouts import FULL
 from ._switch import ACTION
-from ._torch import private
 
 
 def _takes_action(A: Tensor, count: int, width: int) -> bool:
-    """Where the sizes are symbolic and leave it open, the operator `action` decides as it runs."""
-    if must_not_wait(setting.name, A) or private.surely(width * A.numel() == 0):
+    """True if no exponential should be formed. Symbolic sizes leave the choice to `action`."""
+    if forbids_host_sync(setting.backend, A) or statically_true(width * A.numel() == 0):
         return False
     return ACTION.taken(may_be_cheaper(A, count, width))
 
 
 def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
     """For X of shape (..., n, k) and t of shape (..., T), both on the batch of A."""
-    count, backend = 1 if t is None else t.shape[-1], setting.name
+    count, backend = 1 if t is None else t.shape[-1], setting.backend
     if t is not None:
         A = skew_at(A, t, check)
     if not _takes_action(A, count, X.shape[-1]):
@@ -32,7 +33,7 @@ def _multiply(A: Tensor, X: Tensor, t: Tensor | None, check: bool) -> Tensor:
             return dense_action(A, X, check, backend)
         return dense_action(t[..., None] * A, X, False, backend)
     if t is None:
-        A, t = unfold(A, FULL, check, backend), X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype)
+        A, t = to_skew(A, FULL, check, backend), X.new_ones((*X.shape[:-2], 1), dtype=X.real.dtype)
     return action(A, X, t, backend)
 
 
@@ -41,18 +42,19 @@ def _apply(Q: Tensor, X: Tensor) -> Tensor:
     if X.dim() == 2:
         return product(Q.flatten(0, -2), X).view(*Q.shape[:-1], X.shape[-1])
     nesting = Nesting(Q, X)
-    X = nesting.nest(X, 1).movedim(-2, -3)  # (..., n, the rest of its batch, k)
+    X = nesting.nest(X, 1).movedim(-2, -3)  # X gets the shape (..., n, the rest of its batch, k).
     return nesting.restore(product(Q, X.flatten(-2)).view(X.shape).movedim(-3, -2))
 
 
 def _broadcast_multiply(A: Tensor, X: Tensor, t: float | Tensor | None, check: bool) -> Tensor:
-    """Times and batches that share an A become more columns for it."""
-    each = A.new_empty((1, 1)) if t is None else times(t, A)
+    """Time points and batches that share an A become more columns for it."""
+    each = A.new_empty((1, 1)) if t is None else check_time_points(t, A)
     nesting = Nesting(A, each, X)
     count, rest = nesting.sizes
-    if not private.surely(count == 1) and not _takes_action(A, count, count * rest * X.shape[-1]):
+    if not statically_true(count == 1) and not _takes_action(A, count, count * rest * X.shape[-1]):
         return _apply(expm(A, t=each[..., 0, 0], check=check), X)
-    X = nesting.nest(X, 2).movedim(-2, -4)  # (..., n, times, the rest of its batch, k)
+    # X gets the shape (..., n, time points, the rest of its batch, k).
+    X = nesting.nest(X, 2).movedim(-2, -4)
     Y = _multiply(A, X.flatten(-3), None if t is None else nesting.nest(each, 1)[..., 0, 0], check)
     return nesting.restore(Y.reshape(X.shape).movedim(-4, -2))
 
@@ -65,11 +67,11 @@ def expm_multiply(
     Args:
         A: of shape `(..., n, n)`, real or complex. Its skew part is used.
         X: columns, of shape `(..., n, k)` and of the dtype of A.
-        t: real times. The batch shapes of all three broadcast, and all are differentiable.
+        t: real time points. The batch shapes of all three broadcast, and all are differentiable.
         check: as in `expm`.
 
     Returns:
-        The turned columns, of shape `(..., n, k)`.
+        The rotated columns, of shape `(..., n, k)`.
 
     Raises:
         TypeError: for what is not a dense floating-point tensor, two dtypes, or a complex `t`.
@@ -83,7 +85,7 @@ def expm_multiply(
         True
     """
     ready = generator(A, check)
-    X = columns(X, "X", ready, A.dtype)
+    X = check_columns(X, "X", ready, A.dtype)
     if t is None and X.shape[:-2] == A.shape[:-2]:
         Y = _multiply(ready, X, None, bool(check))
     else:

@@ -5,12 +5,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._autograd.check import checked_skew
 from ._autograd.exponential import factor
-from ._autograd.flow import flow
 from ._autograd.inverse import plane_map
-from ._backends import setting
-from ._checks import companion, times
+from ._autograd.layouts import checked_skew
+from ._autograd.time_points import exp_at_times
+from ._backends.choice import setting
+from ._checks import check_like, check_time_points
+from ._compat.tracing import carries_derivative, run_when_traced
 from ._exponential import generator
 from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
@@ -24,7 +25,6 @@ from ._math.factors import (
     sorted_planes,
 )
 from ._math.matrices import skew
-from ._torch import private
 
 
 class Schur:
@@ -32,7 +32,7 @@ class Schur:
 
     def __init__(self, A: Tensor) -> None:
         ready = generator(A).detach()
-        self._dtype, self._backend = A.dtype, setting.name
+        self._dtype, self._backend = A.dtype, setting.backend
         self._factors = factor(ready, self._backend, check=True)
         self._generator = ready.clone()
 
@@ -58,11 +58,11 @@ class Schur:
     def expm(self, t: float | Tensor = 1) -> Tensor:
         """exp(t A). A tensor `t` broadcasts against the batch shape, and may require a gradient."""
         A = self._generator
-        nesting = Nesting(A, t := times(t, A))
+        nesting = Nesting(A, t := check_time_points(t, A))
         t = nesting.nest(t, 1)[..., 0, 0]
         # On a GPU, checking A again for these time points would cost a host sync.
         A = checked_skew(A, t, self._backend) if A.is_cpu else skew(A)
-        return nesting.restore(flow(A, self._factors, t, self._backend)).to(self._dtype)
+        return nesting.restore(exp_at_times(A, self._factors, t, self._backend)).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
         """As `torch_skewexp.dexp`, for X of shape (..., n, n)."""
@@ -83,11 +83,11 @@ class Schur:
         return distance if self._dtype.is_complex else distance.to(self._dtype)
 
     def _map(self, X: Tensor, name: str, bits: int) -> Tensor:
-        X = companion(X, name, self._generator, self._dtype)
+        X = check_like(X, name, self._generator, self._dtype)
         return plane_map(*broadcast(self._factors, X), bits, self._backend).to(self._dtype)
 
 
-@private.run_when_traced
+@run_when_traced
 def _warn_of_lost_gradient() -> None:
     warnings.warn(
         "schur(A) is constant in A, so no derivative reaches A through it: use expm(A, t=...) and "
@@ -117,6 +117,6 @@ def schur(A: Tensor) -> Schur:
         (torch.Size([2]), torch.Size([9, 5, 5]))
     """
     factors = Schur(A)
-    if private.carries_derivative(A):
+    if carries_derivative(A):
         _warn_of_lost_gradient()
     return factors

@@ -6,7 +6,8 @@ without any of them. The code of a shortcut first checks that it fully understan
 and only then asks `taken`, with its estimate of whether it would be faster. So forcing a shortcut
 on overrules that estimate, and never the list of cases that it accepts.
 
-tests/test_differential.py runs random programs with and without the shortcuts, and compares them.
+tests/integration/test_differential.py compares random programs with and without the shortcuts, and
+benchmarks/shortcuts.py measures what each one gains.
 """
 
 from collections import Counter

@@ -18,7 +18,7 @@ elseif(x86)
   else()
     set(best 2)
   endif()
-  set(spare_flags -DSKEWEXP_SPARE $<$<CONFIG:Release>:-O1>)
+  set(low_opt_flags -DSKEWEXP_LOW_OPT $<$<CONFIG:Release>:-O1>)
 endif()
 
 set(avx2_flags -mavx2 -mfma -mtune=skylake)
@@ -29,7 +29,7 @@ foreach(number RANGE ${best})
   list(GET names ${number} name)
   list(PREPEND instruction_sets ${name})  # the slowest to compile goes first
   if(number LESS best)
-    list(APPEND ${name}_flags ${spare_flags})
+    list(APPEND ${name}_flags ${low_opt_flags})
   endif()
 endforeach()
 

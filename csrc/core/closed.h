@@ -29,19 +29,19 @@ template <int n, class V> class ClosedForm {
 
   // Dexp(A)[X] for map 0, and else its adjoint. X and Y may be the same.
   SKEWEXP_INLINE void map(int map, const V* X, V* Y) const {
-    if (map == 0) push(X, Y);
-    else pull(X, Y);
+    if (map == 0) jvp(X, Y);
+    else vjp(X, Y);
   }
 
   // The adjoint of the inverse of X -> exp(-A) Dexp(A)[X]. G and Y may be the same. Near the
   // conjugate locus this raises the alarm, and Y is of no use.
-  SKEWEXP_INLINE void pull_inverse(const V* G, V* Y, Alarm alarm) const {
+  SKEWEXP_INLINE void inverse_vjp(const V* G, V* Y, Alarm alarm) const {
     Pair x = split(G).pair;
     if (n > 2) {
       const V rounding = angle_rounding(n, left.angle + right.angle);
       alarm.raise_if(left.near_locus(rounding) | right.near_locus(rounding));
-      x.left = left.pull_inverse(x.left, 1);
-      x.right = n == 4 ? right.pull_inverse(x.right, -1) : x.left.conjugate();
+      x.left = left.inverse_vjp(x.left, 1);
+      x.right = n == 4 ? right.inverse_vjp(x.right, -1) : x.left.conjugate();
     }
     join(x, 1, survey.poison, Y);
   }
@@ -153,15 +153,15 @@ template <int n, class V> class ClosedForm {
     return sum.part[0];
   }
 
-  SKEWEXP_INLINE void push(const V* X, V* Y) const {
+  SKEWEXP_INLINE void jvp(const V* X, V* Y) const {
     const Pair x = split(X).pair;
-    const Q dl = left.push(x.left), dr = n == 4 ? right.push(x.right) : dl.conjugate();
+    const Q dl = left.jvp(x.left), dr = n == 4 ? right.jvp(x.right) : dl.conjugate();
     each_entry([&](int e, int i, int j) {
       Y[e] = sandwich({dl, value.right}, i, j) + sandwich({value.left, dr}, i, j);
     });
   }
 
-  SKEWEXP_INLINE void pull(const V* G, V* Y) const {
+  SKEWEXP_INLINE void vjp(const V* G, V* Y) const {
     Q l = Q::empty_sum(), r = Q::empty_sum();
     each_entry([&](int e, int i, int j) {
       SKEWEXP_UNROLL
@@ -170,8 +170,8 @@ template <int n, class V> class ClosedForm {
         r.add(a ^ j ^ i, sandwich_flips(a, i, j), G[e] * value.left.part[a]);
       }
     });
-    l = left.pull(l);
-    r = right.pull(n == 4 ? r : r.conjugate());
+    l = left.vjp(l);
+    r = right.vjp(n == 4 ? r : r.conjugate());
     join({l, n == 4 ? r : r.conjugate()}, 0.25, survey.poison, Y);
   }
 };

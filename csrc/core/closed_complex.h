@@ -24,17 +24,17 @@ template <class V> class ClosedForm<2, Complex<V>> {
   SKEWEXP_INLINE void map(int map, const N* X, N* Y) const {
     if (map == 0) {
       const Complex<Q> x = split(X);
-      return join({spin.push(x.re), spin.value() * x.im.part[0]}, common, Y);
+      return join({spin.jvp(x.re), spin.value() * x.im.part[0]}, common, Y);
     }
     const N back = conjugate(common), G[] = {back * X[0], back * X[1], back * X[2], back * X[3]};
     const Complex<Q> g = split(G);
-    join({spin.pull(g.re), {{g.im.dot(spin.value())}}}, N{} + Scalar<N>(1), Y);
+    join({spin.vjp(g.re), {{g.im.dot(spin.value())}}}, N{} + Scalar<N>(1), Y);
   }
 
-  SKEWEXP_INLINE void pull_inverse(const N* G, N* Y, Alarm alarm) const {
+  SKEWEXP_INLINE void inverse_vjp(const N* G, N* Y, Alarm alarm) const {
     alarm.raise_if(spin.near_locus(angle_rounding(2, spin.angle + magnitude(t))));
     const Complex<Q> g = split(G);
-    Q x = spin.pull_inverse(g.re, 1);
+    Q x = spin.inverse_vjp(g.re, 1);
     x.part[0] = V{};
     join({x, {{g.im.part[0]}}}, N{} + Scalar<V>(1), Y);
   }
@@ -78,7 +78,7 @@ template <class V> class ClosedForm<2, Complex<V>> {
  private:
   Spin<V> spin;
   V t;
-  N common;  // exp(i t)
+  N common;  // This is exp(i t).
 
   static SKEWEXP_INLINE Survey<V> survey_of(const N* A) {
     Survey<V> found;

@@ -19,7 +19,7 @@ template <class N> struct Condensed {
 
   const Size size;
   const Index h;
-  V *const d, *const e;  // the diagonal, and the one above it
+  V *const d, *const e;  // These are the diagonal and the superdiagonal.
   N* const phases;
 
   // `memory` holds count() numbers.

@@ -10,7 +10,7 @@ namespace SKEWEXP_TARGET {
 template <class Wider, bool symmetric, class V>
 SKEWEXP_FUNCTION void finish_by_jacobi(QrIteration<Wider, symmetric> matrix, V* B, V* right,
                                        V* left, Index ld) {
-  constexpr int sweeps = 60;  // convergence is quadratic, and takes about ten
+  constexpr int sweeps = 60;  // Convergence is quadratic, and takes about ten sweeps.
   const Index size = matrix.size;
   const V negligible = V(matrix.negligible);
   for (Index i = 0; i < size; ++i) {
@@ -19,7 +19,7 @@ SKEWEXP_FUNCTION void finish_by_jacobi(QrIteration<Wider, symmetric> matrix, V* 
       if (symmetric && j < i) B[i * ld + j] = B[j * ld + i];
     }
   }
-  V rest{};  // the largest entry off the diagonal that the latest sweep met
+  V rest{};  // This is the largest entry off the diagonal that the latest sweep met.
   for (int sweep = 0; sweep == 0 || (sweep < sweeps && any(rest > negligible)); ++sweep) {
     rest = V{};
     for (Index p = 0; p < size; ++p) {

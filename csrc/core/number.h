@@ -24,7 +24,7 @@
 #else
 // Forced inlining and unrolling are most of the time to compile. The sanitizers' builds do without
 // them, and so do the spare builds for processors older than the one at hand.
-#if defined(__OPTIMIZE__) && !defined(SKEWEXP_SPARE)
+#if defined(__OPTIMIZE__) && !defined(SKEWEXP_LOW_OPT)
 #define SKEWEXP_INLINE inline __attribute__((always_inline))
 #define SKEWEXP_FLATTEN __attribute__((flatten, noinline))
 #define SKEWEXP_UNROLL _Pragma("GCC unroll 32")
@@ -140,13 +140,13 @@ template <class V> SKEWEXP_INLINE V rough_inverse_root(V x) {
     return _mm512_maskz_rsqrt14_pd(0xff, x);
   }
 #else
-  return root(x) * (1 / x);  // the two run side by side
+  return root(x) * (1 / x);  // The root and the division run side by side.
 #endif
 }
 
 // y / sqrt(1 - r), for an r as small as that estimate leaves.
 template <class V> SKEWEXP_INLINE V refine(V y, V r) {
-  if constexpr (sizeof(Scalar<V>) > 8) return y;  // long double has bits to spare
+  if constexpr (sizeof(Scalar<V>) > 8) return y;  // A long double has bits to spare.
 #if defined(__AVX512F__)
   if constexpr (!single<V>) return y + (y * r) * (0.5 + r * (0.375 + r * 0.3125));
 #endif

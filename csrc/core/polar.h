@@ -48,7 +48,7 @@ template <class Team, class N> struct Polar {
 
   // P moves by P X, where (X H + H X) / 2 = skew(P' dQ). So the skew cotangent Y of X gives the
   // gradient P Z, where Z solves that equation for Y. This leaves it in T, and overwrites Q.
-  SKEWEXP_INLINE void pull(const N* P, N* Q, const N* Y, N* E, N* T) const {
+  SKEWEXP_INLINE void vjp(const N* P, N* Q, const N* Y, N* E, N* T) const {
     team.product(E, ld, transposed(P, ld), plain<N>(Q, ld), {n, n, n}, Part::all);
     subtract_identity(E);
     const V rate = lesser(constant<V>(0.5), root(square_norm(team, E, ld, n)));
@@ -60,7 +60,7 @@ template <class Team, class N> struct Polar {
     });
     team.take_skew(T, ld, n);
     each_run([&](Index e, auto span) { span.store(E + e, span.load(E + e) - span.load(T + e)); });
-    for (V error = rate; any(error > rounding()); error *= rate) {  // E is H - I now
+    for (V error = rate; any(error > rounding()); error *= rate) {  // From here on, E is H - I.
       multiply(T, Z, E);
       team.take_skew(T, ld, n);
       each_run([&](Index e, auto span) {

@@ -20,7 +20,7 @@ template <class V, bool symmetric> class QrIteration {
 
  public:
   Index size;
-  V *d, *e;  // the diagonal, which ends as the values with signs, and the one above it
+  V *d, *e;  // These are the diagonal, which ends as the signed values, and the superdiagonal.
   V negligible;
 
   // Works on a copy, of 2 size numbers.
@@ -53,9 +53,9 @@ template <class V, bool symmetric> class QrIteration {
  private:
   // The unreduced block that ends at `last`.
   struct Block {
-    Index first;  // the earliest start of any lane
-    V start;      // `last` in a lane that has converged
-    V least;      // its least diagonal entry
+    Index first;  // This is the earliest start of any lane.
+    V start;      // This equals `last` in a lane that has converged.
+    V least;      // This is the least entry of its diagonal.
   };
 
   SKEWEXP_INLINE Block find_block(Index last) const {

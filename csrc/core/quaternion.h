@@ -55,7 +55,7 @@ template <class V> struct Direction {
 template <class V> struct Spin {
   Quaternion<V> axis;
   Turn<V> turn;
-  V angle, ratio;  // the ratio is the sinc of the angle
+  V angle, ratio;  // The ratio is the sinc of the angle.
 
   SKEWEXP_INLINE Spin(const Quaternion<V>& v, V poison) {
     const V size = greater(magnitude(v.part[1]), magnitude(v.part[2]));
@@ -74,12 +74,12 @@ template <class V> struct Spin {
     return {{turn.c, turn.s * axis.part[1], turn.s * axis.part[2], turn.s * axis.part[3]}};
   }
 
-  SKEWEXP_INLINE Quaternion<V> push(const Quaternion<V>& x) const {
+  SKEWEXP_INLINE Quaternion<V> jvp(const Quaternion<V>& x) const {
     const V along = axis.imaginary_dot(x);
     return mix(-turn.s * along, x, (turn.c - ratio) * along);
   }
 
-  SKEWEXP_INLINE Quaternion<V> pull(const Quaternion<V>& g) const {
+  SKEWEXP_INLINE Quaternion<V> vjp(const Quaternion<V>& g) const {
     return mix(V{}, g, (turn.c - ratio) * axis.imaginary_dot(g) - turn.s * g.part[0]);
   }
 
@@ -87,9 +87,9 @@ template <class V> struct Spin {
     return (angle > 1) & (magnitude(turn.s) <= 2 * rounding);
   }
 
-  // The adjoint of the inverse of x -> conjugate(value()) push(x). With `side` -1, the product is
+  // The adjoint of the inverse of x -> conjugate(value()) jvp(x). With `side` -1, the product is
   // in the other order.
-  SKEWEXP_INLINE Quaternion<V> pull_inverse(const Quaternion<V>& g, Scalar<V> side) const {
+  SKEWEXP_INLINE Quaternion<V> inverse_vjp(const Quaternion<V>& g, Scalar<V> side) const {
     const V across = turn.c / ratio, along = (1 - across) * axis.imaginary_dot(g);
     Quaternion<V> x = g * across;
     SKEWEXP_UNROLL

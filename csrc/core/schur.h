@@ -94,7 +94,8 @@ template <class Team, class N> class SmallSchur {
   }
 
  private:
-  static constexpr Index above = is_complex<N> ? 0 : 1;  // a real skew diagonal is zero
+  // The diagonal of a real skew matrix is zero.
+  static constexpr Index above = is_complex<N> ? 0 : 1;
   const Team& team;
   const Size size;
   const Index n, ld, h, ldv;

@@ -21,13 +21,13 @@ struct Alarm {
 };
 
 template <class V> struct Survey {
-  V size{};       // max |A|, or a little less if A is complex
-  V asymmetry{};  // max |A + A'|, or a little more
-  V poison{};     // zero, or NaN if an entry is not finite
+  V size{};       // This is max |A|, or a little less if A is complex.
+  V asymmetry{};  // This is max |A + A'|, or a little more.
+  V poison{};     // This is zero, or NaN if an entry is not finite.
 
   // Takes in two entries that face each other, and returns the skew part of the first.
   template <class N> SKEWEXP_INLINE N meet(N entry, N facing) {
-    constexpr Scalar<V> half = 0.5;  // halving first cannot overflow
+    constexpr Scalar<V> half = 0.5;  // Halving first cannot overflow.
     const N skew = half * entry - half * conjugate(facing);
     size = greater(size, greater(abs_below(entry), abs_below(facing)));
     asymmetry = greater(asymmetry, abs_above(entry + conjugate(facing)));

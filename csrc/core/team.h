@@ -19,7 +19,7 @@ namespace SKEWEXP_TARGET {
 // A matrix operand of a product.
 template <class N, bool conjugated = false> struct View {
   const N* data;
-  Index row, column;  // strides
+  Index row, column;  // These are strides.
 
   SKEWEXP_INLINE const N* at(Index i, Index j) const { return data + i * row + j * column; }
   SKEWEXP_INLINE N operator()(Index i, Index j) const {
@@ -77,7 +77,7 @@ template <class Team> struct Elementwise {
   }
 
   template <class V> SKEWEXP_INLINE void take_skew(V* M, Index ld, Index n) const {
-    constexpr Scalar<V> half = 0.5;  // halving first cannot overflow
+    constexpr Scalar<V> half = 0.5;  // Halving first cannot overflow.
     team().each(0, n, [&](Index i) {
       for (Index j = 0; j <= i; ++j) {
         const V entry = half * M[i * ld + j] - half * conjugate(M[j * ld + i]);

@@ -67,7 +67,7 @@ template <class V> SKEWEXP_INLINE Turn<V> turn_by(V angle) {
     const V k = nearest_integer(angle * S(M_2_PI));
     const V r = ((angle - k * first) - k * second) - k * third;
     const V c = alternating_series<0>(r * r), s = r * alternating_series<1>(r * r);
-    const V quarters = k - 4 * nearest_integer(k * S(0.25));  // from -2 to 2
+    const V quarters = k - 4 * nearest_integer(k * S(0.25));  // This runs from -2 to 2.
     const V along = 1 - magnitude(quarters), across = quarters * (1 + along);
     Turn<V> turn{c * along - s * across, s * along + c * across};
     if (any(magnitude(angle) > reach)) {

@@ -19,7 +19,7 @@ template <class T> using Wider = std::conditional_t<single<T>, double, DoubleDou
 
 // Factors the skew matrix in work.matrix(0). W may be that matrix.
 template <class T, class S>
-void factor_large(const Wide<T>& team, const LargeWork<T>& work, const Survey<S>& survey,
+void factor_large(const Threaded<T>& team, const LargeWork<T>& work, const Survey<S>& survey,
                   int sweeps, T* W, Index ldw, T* angles) {
   const Size size = work.size;
   const Index n = size.n, h = size.planes(), ld = size.ld, padded = round_up(n, lanes<T>);

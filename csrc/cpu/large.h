@@ -13,14 +13,14 @@ template <class T> T* state_of(const Call<T>& call, Size size, Index item) {
 }
 
 template <class T>
-Survey<Scalar<T>> read_skew(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work,
+Survey<Scalar<T>> read_skew(const Call<T>& call, const Threaded<T>& team, const LargeWork<T>& work,
                             Index item) {
   const Index n = work.size.n;
   return team.skew_part(call.A + item * n * n, n, n, work.matrix(0), work.size.ld);
 }
 
 template <class T>
-void exp_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work, Index item) {
+void exp_large(const Call<T>& call, const Threaded<T>& team, const LargeWork<T>& work, Index item) {
   const Size size = work.size;
   const Index n = size.n;
   const bool keeps = call.step.has_factor_buffer();
@@ -44,7 +44,7 @@ void exp_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& wor
 }
 
 template <class T>
-void map_large(const Call<T>& call, const Wide<T>& team, const LargeWork<T>& work, Index item) {
+void map_large(const Call<T>& call, const Threaded<T>& team, const LargeWork<T>& work, Index item) {
   const Size size = work.size;
   const Index n = size.n;
   const T* W = state_of(call, size, item);
@@ -77,7 +77,7 @@ template <class T, class F> void each_large(const Call<T>& call, int matrices, F
   const Index apart = n < 128 && batch > 1 ? batch : batch - batch % pool.threads;
   const auto run = [&](Pool members, Index first, Tasks& items) {
     const LargeWork<T> work(n, matrices);
-    for (Index item; items.next(item);) f(Wide<T>{members}, work, first + item);
+    for (Index item; items.next(item);) f(Threaded<T>{members}, work, first + item);
   };
   if (apart > 0) pool.share(apart, [&](Tasks& items) { run(pool.alone(), 0, items); });
   Tasks rest(batch - apart);
@@ -86,7 +86,7 @@ template <class T, class F> void each_large(const Call<T>& call, int matrices, F
 
 template <class T> void run_large(const Call<T>& call) {
   const int matrices = call.plan.method == SKEWEXP_ADAPTIVE ? Fit<Scalar<T>>::max_p + 2 : 3;
-  each_large(call, matrices, [&](const Wide<T>& team, const LargeWork<T>& work, Index item) {
+  each_large(call, matrices, [&](const Threaded<T>& team, const LargeWork<T>& work, Index item) {
     if (call.step.is_map()) map_large(call, team, work, item);
     else exp_large(call, team, work, item);
   });

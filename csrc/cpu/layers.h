@@ -22,10 +22,10 @@ template <class T> void run_weight(const Call<T>& call, const T* base) {
     operands.A[1] = 1, operands.A[2] = n;
     run_products(stage(memo + count, call.X, spare.data()), operands);
     by_method(stage(memo, spare.data(), call.Y, SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK));
-    return run_fold(stage(nullptr, call.Y, call.Y, SKEWEXP_LOWER), true);
+    return run_to_skew_adjoint(stage(nullptr, call.Y, call.Y, SKEWEXP_LOWER), true);
   }
   T* const A = has_memo ? memo : call.Y;
-  run_unfold(stage(nullptr, call.A, A, SKEWEXP_LOWER));
+  run_to_skew(stage(nullptr, call.A, A, SKEWEXP_LOWER));
   by_method(stage(A, nullptr, spare.data()));
   run_products(stage(base, spare.data(), call.Y), operands);
   if (has_memo) memcpy(memo + count, base, size_t(count) * sizeof(T));
@@ -51,31 +51,33 @@ template <class T> void run_rotate(const Call<T>& call, const Request::Rows& giv
     const auto stage = [&](const T* generator, const T* from, T* to, int map = 0) {
       return Call<T>{plan, members, step, generator, from, factors, to, map, call.alarm};
     };
-    run_unfold(stage(nullptr, call.A + first * pairs, A, of.layout));
+    run_to_skew(stage(nullptr, call.A + first * pairs, A, of.layout));
     {
       const FloatMode mode(FloatMode::current() | FloatMode::flush);
       by_method(stage(A, nullptr, Q));
     }
-    const Wide<T> team{members};
+    const Threaded<T> team{members};
     for (Index i = 0; i < plan.batch; ++i) {
       const Index at = (first + i) / of.blocks * of.rows * width + (first + i) % of.blocks * n;
       T* const block = Q + i * area;
       if (given.has_result) {
-        const View<T> turn = bool(of.back) == backward ? plain<T>(block, n) : View<T>{block, 1, n};
+        const View<T> turn =
+            bool(of.transposed) == backward ? plain<T>(block, n) : View<T>{block, 1, n};
         team.product(call.Y + at, width, plain((backward ? G : X) + at, width), turn,
                      {of.rows, n, n}, Part::all);
       }
       if (!backward) continue;
-      const T *const left = (of.back ? G : X) + at, *const right = (of.back ? X : G) + at;
+      const T *const left = (of.transposed ? G : X) + at, *const right =
+                                                              (of.transposed ? X : G) + at;
       team.product(block, n, transposed(left, width), plain(right, width), {n, n, of.rows},
                    Part::all);
     }
     if (!backward) return;
     step = {SKEWEXP_MAP};
-    const Buffer<T> pulled(plan.batch * area);
-    by_method(stage(A, Q, pulled.data(), SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK));
-    run_fold(
-        stage(nullptr, pulled.data(), static_cast<T*>(given.gradient) + first * pairs, of.layout),
+    const Buffer<T> gradient(plan.batch * area);
+    by_method(stage(A, Q, gradient.data(), SKEWEXP_LEFT_BACK | SKEWEXP_RIGHT_BACK));
+    run_to_skew_adjoint(
+        stage(nullptr, gradient.data(), static_cast<T*>(given.gradient) + first * pairs, of.layout),
         true);
   });
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "core/layout.h"
-#include "cpu/wide.h"
+#include "cpu/threaded.h"
 
 namespace SKEWEXP_TARGET {
 
@@ -13,17 +13,17 @@ template <class T> void scale_row(Layout layout, const T* from, T* to, Index i) 
                [&](Index j, auto span) { span.store(to + j, multiple * span.load(from + j)); });
 }
 
-template <class T> void take_skew(const Wide<T>& team, const T* from, Index n, T* to) {
+template <class T> void take_skew(const Threaded<T>& team, const T* from, Index n, T* to) {
   if (2 * n > lanes<T>) return void(team.skew_part(from, n, n, to, n));
   memmove(to, from, size_t(n * n) * sizeof(T));
   Solo{}.take_skew(to, n, n);
 }
 
-template <class T> void run_unfold(const Call<T>& call) {
+template <class T> void run_to_skew(const Call<T>& call) {
   const Index n = call.plan.n;
   const Layout layout{call.map, n};
   call.pool.each_item(call.plan.batch, n * n, [&](Pool members, Index item) {
-    const Wide<T> team{members};
+    const Threaded<T> team{members};
     T* const A = call.Y + item * n * n;
     if (call.map == SKEWEXP_FULL) {
       return call.alarm.raise_if(team.skew_part(call.X + item * n * n, n, n, A, n).is_suspect(0));
@@ -38,12 +38,12 @@ template <class T> void run_unfold(const Call<T>& call) {
 }
 
 // `is_skew` says that X is skew already. In the layout SKEWEXP_LOWER it may then be Y itself.
-template <class T> void run_fold(const Call<T>& call, bool is_skew = false) {
+template <class T> void run_to_skew_adjoint(const Call<T>& call, bool is_skew = false) {
   const Index n = call.plan.n;
   const Layout layout{call.map, n};
   const bool packed = layout.packed();
   call.pool.each_item(call.plan.batch, n * n, [&](Pool members, Index item) {
-    const Wide<T> team{members};
+    const Threaded<T> team{members};
     const Buffer<T> spare(packed && !is_skew ? n * n : 0);
     T* const stored = call.Y + item * layout.count();
     const T* skew = call.X + item * n * n;

@@ -5,7 +5,8 @@
 const char* skewexp_digest(void) { return SKEWEXP_QUOTE(SKEWEXP_DIGEST); }
 
 int32_t skewexp_instruction_set(void) {
-  static const int32_t best = best_of_processor();  // asking is slow in a virtual machine
+  // The answer is kept, since asking the processor is slow in a virtual machine.
+  static const int32_t best = best_of_processor();
   return best < SKEWEXP_BEST ? best : SKEWEXP_BEST;
 }
 
@@ -69,13 +70,14 @@ int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* 
   return run(*plan, request);
 }
 
-int32_t skewexp_unfold(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,
-                       int32_t check) {
-  return run(*plan, {Request::unfold, SKEWEXP_MAP, nullptr, stored, nullptr, A, layout, check});
+int32_t skewexp_to_skew(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,
+                        int32_t check) {
+  return run(*plan, {Request::to_skew, SKEWEXP_MAP, nullptr, stored, nullptr, A, layout, check});
 }
 
-int32_t skewexp_fold(const skewexp_plan* plan, const void* G, void* stored, int32_t layout) {
-  return run(*plan, {Request::fold, SKEWEXP_MAP, nullptr, G, nullptr, stored, layout});
+int32_t skewexp_to_skew_adjoint(const skewexp_plan* plan, const void* G, void* stored,
+                                int32_t layout) {
+  return run(*plan, {Request::to_skew_adjoint, SKEWEXP_MAP, nullptr, G, nullptr, stored, layout});
 }
 
 int32_t skewexp_product(const skewexp_plan* plan, const skewexp_operands* operands, const void* A,
@@ -109,16 +111,18 @@ int32_t skewexp_rotate_adjoint(const skewexp_plan* plan, const skewexp_rows* row
   return run(*plan, request);
 }
 
-int32_t skewexp_flow(const skewexp_plan* plan, const void* factors, const void* t, void* Y,
-                     int64_t count, int64_t parts) {
-  Request request{Request::flow, SKEWEXP_COMPOSE, nullptr, nullptr, const_cast<void*>(factors), Y};
+int32_t skewexp_exp_at_times(const skewexp_plan* plan, const void* factors, const void* t, void* Y,
+                             int64_t count, int64_t parts) {
+  Request request{
+      Request::exp_at_times, SKEWEXP_COMPOSE, nullptr, nullptr, const_cast<void*>(factors), Y};
   request.times = {t, nullptr, count, parts};
   return run(*plan, request);
 }
 
-int32_t skewexp_flow_adjoint(const skewexp_plan* plan, const void* factors, const void* t,
-                             const void* G, void* sums, void* dt, int64_t count, int64_t parts) {
-  Request request{Request::flow, SKEWEXP_MAP, nullptr, G, const_cast<void*>(factors), sums};
+int32_t skewexp_exp_at_times_adjoint(const skewexp_plan* plan, const void* factors, const void* t,
+                                     const void* G, void* sums, void* dt, int64_t count,
+                                     int64_t parts) {
+  Request request{Request::exp_at_times, SKEWEXP_MAP, nullptr, G, const_cast<void*>(factors), sums};
   request.times = {t, dt, count, parts};
   return run(*plan, request);
 }

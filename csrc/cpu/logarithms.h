@@ -1,8 +1,8 @@
 // The principal logarithm of the nearest rotation, and its gradient, by each method.
 //
-// A `Desk` holds one item, or one in each lane. It has a team, a work space, and two more matrices
-// P and E, all of one size. It moves matrices in and out, and has the steps that depend on the
-// method.
+// A `LogWorkspace` holds one item, or one in each lane. It has a team, a work space, and two more
+// matrices P and E, all of one size. It moves matrices in and out, and has the steps that depend on
+// the method.
 #pragma once
 
 #include "core/logarithm.h"
@@ -12,28 +12,28 @@ namespace SKEWEXP_TARGET {
 
 // call.A is Q. The forward pass writes the logarithms to call.Y, and `drift`. The backward pass
 // reads them in call.factors and the cotangent in call.X, and writes the gradient to call.Y.
-template <class T, class Desk>
-SKEWEXP_INLINE void log_item(const Call<T>& call, Scalar<T>* drift, const Desk& desk) {
-  const auto& work = desk.work;
+template <class T, class LogWorkspace>
+SKEWEXP_INLINE void log_item(const Call<T>& call, Scalar<T>* drift, const LogWorkspace& space) {
+  const auto& work = space.work;
   using N = std::remove_pointer_t<decltype(work.W)>;
-  const Polar<decltype(desk.team), N> polar{desk.team, desk.size.n, desk.size.ld};
+  const Polar<decltype(space.team), N> polar{space.team, space.size.n, space.size.ld};
   if (call.step.is_map()) {
-    desk.read(call.factors, work.W);
-    desk.read(call.X, desk.E);
-    desk.exp_and_pull(call.alarm);
-    desk.read(call.A, work.W);
-    polar.pull(desk.P, work.W, work.M, desk.E, work.T);
-    return desk.write(work.T, call.Y);
+    space.read(call.factors, work.W);
+    space.read(call.X, space.E);
+    space.exp_and_vjp(call.alarm);
+    space.read(call.A, work.W);
+    polar.vjp(space.P, work.W, work.M, space.E, work.T);
+    return space.write(work.T, call.Y);
   }
-  desk.read(call.A, desk.P);
-  const Real<N> accepted = polar.project(desk.P, work.M, work.T);
-  desk.write_number(desk.log(polar) ? constant<Real<N>>(NAN) : accepted, drift);
-  desk.write(work.M, call.Y);
+  space.read(call.A, space.P);
+  const Real<N> accepted = polar.project(space.P, work.M, work.T);
+  space.write_number(space.log(polar) ? constant<Real<N>>(NAN) : accepted, drift);
+  space.write(work.M, call.Y);
 }
 
-// The steps of a desk that can factor the skew part of work.W in place.
-template <class Desk> struct BySchur : Desk {
-  using Desk::P, Desk::size, Desk::team, Desk::work;
+// The steps of a space that can factor the skew part of work.W in place.
+template <class LogWorkspace> struct BySchur : LogWorkspace {
+  using LogWorkspace::P, LogWorkspace::size, LogWorkspace::team, LogWorkspace::work;
 
   // work.M = log P.
   template <class Team, class N> Mask<Real<N>> log(const Polar<Team, N>& polar) const {
@@ -44,7 +44,7 @@ template <class Desk> struct BySchur : Desk {
   }
 
   // For A in work.W: P = exp(A), and the cotangent of A in E becomes that of P' dP in work.M.
-  void exp_and_pull(Alarm alarm) const {
+  void exp_and_vjp(Alarm alarm) const {
     this->factor();
     const Planes planes(team, size, work.W, size.ld, work.angles, work.table);
     compose(team, size, planes, work.T, P, size.ld);
@@ -66,7 +66,7 @@ __attribute__((noinline)) void scatter_squares(Group<Scalar<T>> group, const Pac
   group.scatter(from, size, size.n, items, size.n * size.n);
 }
 
-template <class T, class Team> struct LaneDesk {
+template <class T, class Team> struct LaneLogWorkspace {
   using N = Pack<T>;
   Group<Scalar<T>> group;
   Size size;
@@ -88,21 +88,21 @@ template <class T, class Team> struct LaneDesk {
   }
 };
 
-template <int n, class T> struct ClosedDesk : LaneDesk<T, TinyLanes> {
+template <int n, class T> struct ClosedLogWorkspace : LaneLogWorkspace<T, TinyLanes> {
   using Form = ClosedForm<n, Pack<T>>;
 
   template <class Unused> SKEWEXP_INLINE auto log(const Unused&) const {
     return Form::log(this->P, this->work.M);
   }
-  SKEWEXP_INLINE void exp_and_pull(Alarm alarm) const {
+  SKEWEXP_INLINE void exp_and_vjp(Alarm alarm) const {
     const Form form(this->work.W);
     form.exp(this->P);
-    form.pull_inverse(this->E, this->work.M, alarm);
+    form.inverse_vjp(this->E, this->work.M, alarm);
   }
 };
 
-template <class T> struct WideDesk {
-  Wide<T> team;
+template <class T> struct ThreadedLogWorkspace {
+  Threaded<T> team;
   const LargeWork<T>& large;
   Index item;
   int sweeps;
@@ -132,7 +132,8 @@ template <class T> struct WideDesk {
 template <int n, class T> void run_closed_log(const Call<T>& call, Scalar<T>* drift) {
   each_group(call, 1024, 0, [&](Group<Scalar<T>> group, Pack<T>*) SKEWEXP_FLATTEN {
     Pack<T> W[n * n], M[n * n], X[n * n], P[n * n], E[n * n];
-    log_item(call, drift, ClosedDesk<n, T>{{group, {n, n}, {W, nullptr, nullptr, M, X}, P, E, 0}});
+    log_item(call, drift,
+             ClosedLogWorkspace<n, T>{{group, {n, n}, {W, nullptr, nullptr, M, X}, P, E, 0}});
   });
 }
 
@@ -144,11 +145,12 @@ template <class T> void run_log(const Call<T>& call, Scalar<T>* drift) {
     each_group(call, group_cost<T>(size.n), count, [&](Group<Scalar<T>> group, Pack<T>* memory) {
       const auto work = Workspace<Pack<T>>::in(memory + 2 * area, size, size);
       log_item(call, drift,
-               BySchur<LaneDesk<T, LeanLanes>>{{group, size, work, memory, memory + area, sweeps}});
+               BySchur<LaneLogWorkspace<T, LeanLanes>>{
+                   {group, size, work, memory, memory + area, sweeps}});
     });
   } else if (call.plan.method != SKEWEXP_CLOSED) {
-    each_large(call, 5, [&](const Wide<T>& team, const LargeWork<T>& work, Index item) {
-      log_item(call, drift, BySchur<WideDesk<T>>{{team, work, item, sweeps}});
+    each_large(call, 5, [&](const Threaded<T>& team, const LargeWork<T>& work, Index item) {
+      log_item(call, drift, BySchur<ThreadedLogWorkspace<T>>{{team, work, item, sweeps}});
     });
   } else {
     with_closed_size<T>(call.plan.n, [&](auto n) { run_closed_log<n>(call, drift); });

@@ -8,7 +8,7 @@
 #include <initializer_list>
 
 #include "core/trig.h"
-#include "cpu/wide.h"
+#include "cpu/threaded.h"
 
 namespace SKEWEXP_TARGET {
 
@@ -16,7 +16,7 @@ namespace SKEWEXP_TARGET {
 // derivative that is fitted, since that is the harder of the two to get right.
 template <class T> struct Fit {
   static constexpr int max_p = 6;
-  T even[max_p + 1] = {}, odd[max_p + 1] = {};  // of B^k in C and in S
+  T even[max_p + 1] = {}, odd[max_p + 1] = {};  // These are the coefficients of B^k in C and in S.
 
   // Where the fit's error, 2 (radius / 2)^m / m! for m = 2p + 1, reaches 2 sqrt(n) eps. That is a
   // fifth of the contract in the worst direction, and on average about the Schur form's error.
@@ -28,7 +28,8 @@ template <class T> struct Fit {
     constexpr int terms = 2 * max_p + 12;
     double series[terms];
     for (int m = 0; m < terms; ++m) series[m] = 1 / factorial(m);
-    for (int m = terms - 1; m > 2 * p; --m) {  // trade x^m for the rest of its Chebyshev polynomial
+    // Each step trades x^m for the rest of its Chebyshev polynomial.
+    for (int m = terms - 1; m > 2 * p; --m) {
       double term = series[m];
       for (int j = 0, k = m; k >= 2; ++j, k -= 2) {
         term *= radius * radius * k * (k - 1) / (4. * (j + 1) * (m - j - 1));
@@ -45,7 +46,7 @@ template <class T> struct Fit {
 template <class T> class Polynomial {
  public:
   // Work matrix 0 holds the skew part of A.
-  Polynomial(const Wide<T>& team_, const LargeWork<T>& work_)
+  Polynomial(const Threaded<T>& team_, const LargeWork<T>& work_)
       : team(team_), work(work_), n(work.size.n), ld(work.size.ld), A(work.matrix(0)) {}
 
   static bool wrote(const T* state, Size size) { return state[size.factor_count()] > 0; }
@@ -115,7 +116,7 @@ template <class T> class Polynomial {
     const T* matrix;
     Index ld;
   };
-  const Wide<T>& team;
+  const Threaded<T>& team;
   const LargeWork<T>& work;
   const Index n, ld;
   const T* const A;

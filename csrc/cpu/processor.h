@@ -12,7 +12,8 @@ inline int32_t best_of_processor() {
   unsigned a = 0, b = 0, c = 0, d = 0, saved = 0;
   __get_cpuid(1, &a, &b, &c, &d);
   if (!has(c, bit_OSXSAVE | bit_FMA)) return SKEWEXP_BASELINE;
-  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // which registers the system saves
+  // This asks which registers the operating system saves.
+  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
   if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2) || !has(saved, 0x06)) {
     return SKEWEXP_BASELINE;
   }

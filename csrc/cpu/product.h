@@ -24,7 +24,7 @@ template <class T> class Product {
   Shape shape;
   Part part;
   Update update;
-  Index slope = 1;  // the upper part of row i starts at column slope * i
+  Index slope = 1;  // The upper part of row i starts at column slope * i.
 
   void run(Pool pool) const {
     pool = pool.worth(shape.rows * divide_up(shape.columns, lanes<T>) * shape.depth / 4);
@@ -45,7 +45,7 @@ template <class T> class Product {
   // Takes one share of the strips of rows: consecutive ones, or in a triangle alternate ones.
   void region(Index share, Index shares, Index left, Index right) const {
 #ifdef __MINGW32__
-    Buffer<T> copies;  // MinGW may free a thread's variables before it runs their destructors
+    Buffer<T> copies;  // MinGW may free a thread's variables before it runs their destructors.
 #else
     static thread_local Buffer<T> copies;
 #endif

@@ -46,7 +46,7 @@ template <class T> class Rotations {
 
  private:
   struct Sweep {
-    Index first, last, origin;  // rotation i is turns[origin + i]
+    Index first, last, origin;  // Rotation i is turns[origin + i].
   };
   struct Pair {
     Turn<T> side[2];

@@ -64,7 +64,7 @@ class FloatMode {
   // Zero and repeated angles make subnormal numbers in bulk, and x86 takes a hundred times as long
   // over them. The factorization scales its input, so it loses nothing by flushing them to zero.
   // The linear maps, whose input may be of any scale, keep them.
-  static constexpr unsigned flush = 0x8040;  // of results and of operands
+  static constexpr unsigned flush = 0x8040;  // These bits flush both results and operands.
   static unsigned current() { return _mm_getcsr(); }
   explicit FloatMode(unsigned mode) { _mm_setcsr(mode); }
   ~FloatMode() { _mm_setcsr(saved); }
@@ -160,7 +160,7 @@ template <class T> struct Call {
   Step step;  // Every backward pass is a map, of the cotangent X.
   const T *A, *X;
   T *factors, *Y;
-  int map;  // or the layout
+  int map;  // For a job on layouts, this is the layout.
   Alarm alarm;
 };
 

@@ -12,7 +12,7 @@ namespace SKEWEXP_TARGET {
 // As many consecutive items of a batch as there are lanes, or as are left.
 template <class T> struct Group {
   Index first, count;
-  bool more;  // whether a full group follows
+  bool more;  // This is true if a full group follows.
 
   // Reads `rows` rows from each item of `stride` numbers. Lanes with no item read as zero.
   SKEWEXP_INLINE void gather(const T* items, Index stride, Size size, Index rows,
@@ -129,7 +129,7 @@ template <class T> void run_small(const Call<T>& call) {
   };
   const Index n = call.plan.n, count = Workspace<T>::count(padded_size(lane_size<T>(n)));
   each_group(call, group_cost<T>(n), count, [&](Item group, Pack<T>* memory) {
-#ifndef SKEWEXP_SPARE
+#ifndef SKEWEXP_LOW_OPT
     if constexpr (is_complex<T>) {
       if (n == 3) return unrolled(Fixed<3>{}, group, memory);
       if (n == 4) return unrolled(Fixed<4>{}, group, memory);

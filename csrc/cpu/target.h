@@ -7,12 +7,23 @@
 // map is applied to.
 struct Request {
   // Complex matrices have the jobs up to `walk`.
-  enum Job { exp, log, log_near, walk, unfold, fold, product, weight, rotate, flow } job;
-  int32_t step;  // SKEWEXP_MAP for a linear map or a backward pass
+  enum Job {
+    exp,
+    log,
+    log_near,
+    walk,
+    to_skew,
+    to_skew_adjoint,
+    product,
+    weight,
+    rotate,
+    exp_at_times
+  } job;
+  int32_t step;  // This is SKEWEXP_MAP for a linear map or a backward pass.
   const void *A, *X;
   void *factors, *Y;
-  int32_t option = 0;  // the map, or the layout
-  int32_t check = 0;   // whether the status is to report an alarm
+  int32_t option = 0;  // This is the map, or the layout.
+  int32_t check = 0;   // This says whether the status is to report an alarm.
   const skewexp_operands* operands = nullptr;
   const void* base = nullptr;
   struct Rows {
@@ -26,7 +37,7 @@ struct Request {
     void* dt;
     int64_t count, parts;
   } times = {};
-  void* per_matrix = nullptr;  // a real result for each matrix
+  void* per_matrix = nullptr;  // This receives one real number for each matrix.
   struct Paths {
     const void* noise;
     uint8_t* far;

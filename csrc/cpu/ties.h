@@ -39,14 +39,14 @@ template <class T> class Ties {
   }
 
  private:
-  const Wide<T> team;
+  const Threaded<T> team;
   const Index n;
   const Size size;
   const Index h, area = size.factor_count();
   const int sweeps;
   const Buffer<T> matrices{10 * area};
   const Buffer<S> numbers{7 * h};
-  const Nearby<Wide<T>, T> nearby{team, size, matrices.data(), matrices.data() + area};
+  const Nearby<Threaded<T>, T> nearby{team, size, matrices.data(), matrices.data() + area};
   T *const W = nearby.G + area, *const new_W = W + area, *const guide = new_W + area;
   T *const spare = guide + area, *const small = spare + area, *const rows = small + area;
   T *const trial = rows + area, *const smooth = trial + area;

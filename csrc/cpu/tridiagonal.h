@@ -5,7 +5,7 @@
 #pragma once
 
 #include "core/schur.h"
-#include "cpu/wide.h"
+#include "cpu/threaded.h"
 
 namespace SKEWEXP_TARGET {
 
@@ -25,7 +25,7 @@ template <class T> class Tridiagonal {
         M(M_), X(X_), work((3 * panel + parts) * ld), Y(work.data()), P(Y + panel * ld),
         minus_Y(P + panel * ld), sums(minus_Y + panel * ld) {}
 
-  void reduce(const Wide<T>& team) {
+  void reduce(const Threaded<T>& team) {
     Index count = 0;
     for (Index first = 0; first + 1 < n; first += panel) {
       count = lesser(panel, n - 1 - first);
@@ -40,7 +40,7 @@ template <class T> class Tridiagonal {
   }
 
   // Rows top to bottom of the product of the reflections, last first.
-  void form_rows(const Wide<T>& team, T* Z, Index top, Index bottom) const {
+  void form_rows(const Threaded<T>& team, T* Z, Index top, Index bottom) const {
     for (Index i = top; i < bottom; ++i) {
       memset(Z + i * ld, 0, size_t(n) * sizeof(T));
       if (i < n) Z[i * ld + i] = condensed.start(i);
@@ -62,7 +62,8 @@ template <class T> class Tridiagonal {
  private:
   const Condensed<T>& condensed;
   const Index n, ld, end, panel;
-  const Index parts;  // depends on n alone, so that the rounding does not depend on the threads
+  // This depends on n alone, so that the rounding does not depend on the threads.
+  const Index parts;
   T *const M, *const X;
   const Buffer<T> work;
   T *const Y, *const P, *const minus_Y, *const sums;
@@ -79,7 +80,7 @@ template <class T> class Tridiagonal {
 
   // Makes reflection l of the panel, and stores the entries that it leaves. Its v goes to row k of
   // M, and row k of X is such that the panel's reflections, last first, multiply to I - Y' X.
-  void reflect(const Wide<T>& team, Index first, Index l) {
+  void reflect(const Threaded<T>& team, Index first, Index l) {
     const Index k = first + l, begin = (k + 1) / lanes<T> * lanes<T>;
     T *const v = M + k * ld, *const p = P + l * ld, *const x = X + k * ld;
     const T corner = diagonal(k, l);

@@ -31,20 +31,21 @@ template <class T> void run_log_near(const Call<T>& call, Scalar<T>* unsure) {
   const Index n = size.n, area = size.area(), count = Workspace<T>::count(size) + 2 * area;
   each_group(call, group_cost<T>(n), count, [&](Item group, Pack<T>* memory) {
     const auto work = Workspace<Pack<T>>::in(memory + 2 * area, size, size);
-    const LaneDesk<T, LeanLanes> desk{group, size, work, memory, memory + area, call.plan.sweeps};
-    desk.read(call.A, work.W);
-    desk.factor();
-    Pack<T>* const near = desk.P;
-    desk.read(call.X, near);
+    const LaneLogWorkspace<T, LeanLanes> space{group,  size,          work,
+                                               memory, memory + area, call.plan.sweeps};
+    space.read(call.A, work.W);
+    space.factor();
+    Pack<T>* const near = space.P;
+    space.read(call.X, near);
     Survey<V> survey;
     for (Index i = 0; i < n; ++i) {
       for (Index j = i; j < n; ++j) survey.meet(near[i * size.ld + j], near[j * size.ld + i]);
     }
-    desk.team.take_skew(near, size.ld, n);
-    const Nearby<LeanLanes, Pack<T>> nearby{desk.team, size, work.T, desk.E};
+    space.team.take_skew(near, size.ld, n);
+    const Nearby<LeanLanes, Pack<T>> nearby{space.team, size, work.T, space.E};
     const Mask<V> is_unsure = nearby.run(work.W, work.angles, near, V{}, reals(work.table), work.M);
     report(group, is_unsure | survey.far_from_skew());
-    desk.write(work.M, call.Y);
+    space.write(work.M, call.Y);
   });
 }
 
@@ -78,7 +79,7 @@ template <class T> void run_walk(const Call<T>& call, const Request::Paths& path
   call.pool.each_item(divide_up(batch, run), run * operations, [&](Pool members, Index task) {
     const Index first = task * run, last = lesser(batch, first + run);
     if (n <= 12) follow_paths(LeanLanes{}, members, call, paths, first, last);
-    else follow_paths(Wide<T>{members}, members, call, paths, first, last);
+    else follow_paths(Threaded<T>{members}, members, call, paths, first, last);
   });
 }
 

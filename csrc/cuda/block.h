@@ -105,7 +105,7 @@ template <class Thread> struct BlockItem {
 };
 
 template <class T> struct SchurKernel {
-  static constexpr int threads = 64;  // at most
+  static constexpr int threads = 64;  // A block has at most this many.
   Index batch;
   int n, sweeps, map;
   Step step;

@@ -28,7 +28,8 @@ struct Thread {
 };
 
 struct Launch {
-  static constexpr Index max_blocks = 2;  // so that small batches already make the blocks stride
+  // With so few blocks, even a small batch makes each take several matrices.
+  static constexpr Index max_blocks = 2;
 
   template <class Kernel> int32_t operator()(Kernel kernel, Grid grid, void*) const {
     for (int block = 0; block < grid.blocks; ++block) {

@@ -119,7 +119,8 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
     A.value = tiles.map([&](int i, int j) { return survey.meet(tiles(i, j), tiles(j, i)); });
     if (!derivative && in.has_memo) write(in.item(in.memo, index, n * n), skew_part);
     survey = tiles.reduce(survey, [](Survey<T>& all, const Survey<T>& other) { all.merge(other); });
-    const T poison = in.poison(survey, leads), sign = in.adjoint ? -1 : 1;  // Dexp(A)* = Dexp(-A)
+    // The adjoint of Dexp(A) is Dexp(-A).
+    const T poison = in.poison(survey, leads), sign = in.adjoint ? -1 : 1;
     A.value =
         tiles.map([&](int, int, N entry) { return poison == 0 ? sign * entry : N{}; }, A.value);
     const auto E =

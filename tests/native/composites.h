@@ -30,8 +30,8 @@ template <class T> class Composites {
   void layouts() {
     for (int layout : {SKEWEXP_PACKED, SKEWEXP_PACKED_HALF}) {
       Numbers stored = noise(plan.batch * n * (n - 1) / 2), A(count), back(stored.size());
-      status |= skewexp_unfold(&plan, stored.data(), A.data(), layout, 0);
-      status |= skewexp_fold(&plan, A.data(), back.data(), layout);
+      status |= skewexp_to_skew(&plan, stored.data(), A.data(), layout, 0);
+      status |= skewexp_to_skew_adjoint(&plan, A.data(), back.data(), layout);
       for (T& x : stored) x *= layout == SKEWEXP_PACKED ? 2 : 8;
       compare(back, stored);
     }
@@ -55,7 +55,7 @@ template <class T> class Composites {
     const Numbers stored = noise(count), base = noise(count), G = noise(count);
     Numbers factors(closed ? 0 : plan.batch * (rows + 1 + (plan.method == SKEWEXP_ADAPTIVE)) * n);
     Numbers memo(2 * count + factors.size()), A(count), Q(count), found(count), expected(count);
-    status |= skewexp_unfold(&plan, stored.data(), A.data(), SKEWEXP_LOWER, 0);
+    status |= skewexp_to_skew(&plan, stored.data(), A.data(), SKEWEXP_LOWER, 0);
     status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
     for (int step : {SKEWEXP_EXP, SKEWEXP_EXP_AND_FACTOR}) {
       T* const kept = step == SKEWEXP_EXP ? nullptr : memo.data();
@@ -65,7 +65,7 @@ template <class T> class Composites {
     status |= skewexp_weight_adjoint(&plan, memo.data(), G.data(), found.data());
     status |=
         skewexp_map(&plan, A.data(), factors.data(), product(base, true, G, n).data(), Q.data(), 3);
-    status |= skewexp_fold(&plan, Q.data(), expected.data(), SKEWEXP_LOWER);
+    status |= skewexp_to_skew_adjoint(&plan, Q.data(), expected.data(), SKEWEXP_LOWER);
     compare(found, expected);
   }
 
@@ -75,7 +75,7 @@ template <class T> class Composites {
     const Numbers stored = noise(plan.batch * n * (n - 1) / 2), X = noise(count), G = noise(count);
     Numbers factors(plan.batch * (rows + 2) * n), A(count), Q(count), Y(count);
     Numbers found(stored.size()), expected(stored.size());
-    status |= skewexp_unfold(&plan, stored.data(), A.data(), of.layout, 0);
+    status |= skewexp_to_skew(&plan, stored.data(), A.data(), of.layout, 0);
     status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
     status |= skewexp_rotate(&plan, &of, stored.data(), X.data(), Y.data());
     compare(Y, product(X, false, Q, n));
@@ -84,14 +84,14 @@ template <class T> class Composites {
     compare(product(Y, false, Q, n), G);
     status |=
         skewexp_map(&plan, A.data(), factors.data(), product(X, true, G, n).data(), Y.data(), 3);
-    status |= skewexp_fold(&plan, Y.data(), expected.data(), of.layout);
+    status |= skewexp_to_skew_adjoint(&plan, Y.data(), expected.data(), of.layout);
     compare(found, expected);
   }
 
   // With t = 1 at every time, and the cotangent A exp(A), the gradient in t is |A|^2.
-  void flow(int64_t times, int64_t parts) {
+  void at_times(int64_t times, int64_t parts) {
     Numbers A(count), Q(count), factors(plan.batch * (rows + 1) * n);
-    status |= skewexp_unfold(&plan, noise(count).data(), A.data(), SKEWEXP_FULL, 0);
+    status |= skewexp_to_skew(&plan, noise(count).data(), A.data(), SKEWEXP_FULL, 0);
     status |= skewexp_exp(&plan, SKEWEXP_EXP_AND_FACTOR, A.data(), Q.data(), factors.data(), 1);
     const Numbers t(plan.batch * times, 1), slope = product(A, false, Q, n);
     Numbers Y(count * times), each(Y), G(Y), dt(t), squares(t.size());
@@ -100,13 +100,13 @@ template <class T> class Composites {
       const size_t from = e / (area * times) * area + e % area;
       each[e] = Q[from], G[e] = slope[from], squares[e / area] += A[from] * A[from];
     }
-    status |= skewexp_flow(&plan, factors.data(), t.data(), Y.data(), times, parts);
-    status |= skewexp_flow_adjoint(&plan, factors.data(), t.data(), G.data(), sums.data(),
-                                   dt.data(), times, parts);
+    status |= skewexp_exp_at_times(&plan, factors.data(), t.data(), Y.data(), times, parts);
+    status |= skewexp_exp_at_times_adjoint(&plan, factors.data(), t.data(), G.data(), sums.data(),
+                                           dt.data(), times, parts);
     compare(Y, each), compare(dt, squares);
     // With no time points the arrays are empty, and their null pointers must not change the job.
-    status |= skewexp_flow_adjoint(&plan, factors.data(), nullptr, nullptr, sums.data(), nullptr, 0,
-                                   parts);
+    status |= skewexp_exp_at_times_adjoint(&plan, factors.data(), nullptr, nullptr, sums.data(),
+                                           nullptr, 0, parts);
     compare(sums, Numbers(sums.size()));
   }
 
@@ -115,7 +115,7 @@ template <class T> class Composites {
     plan.bytes = sizeof(T);
     layouts(), weight(), rotate();
     for (int k : {1, 2, 3}) product(noise(count), false, noise(plan.batch * n * k), k);
-    if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) flow(n < 20 ? 37 : 3, 2);
+    if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) at_times(n < 20 ? 37 : 3, 2);
     error = std::sqrt(error);
     const bool good = status == 0 && error <= 30 * std::numeric_limits<T>::epsilon() * double(n);
     report(good, "composites", plan, status, error);

@@ -1,8 +1,8 @@
 """exp(t A) X for few columns, without forming the exponential.
 
 A is exactly skew. The columns of X, of shape (..., n, K), fall into equal runs, one for each of the
-times t, of shape (..., T). Taylor's series costs n^2 K a term. Where the norm calls for so many
-terms that the Schur form is cheaper, the columns are rotated in its basis instead.
+time points t, of shape (..., T). Taylor's series costs n^2 K a term. Where the norm calls for so
+many terms that the Schur form is cheaper, the columns are rotated in its basis instead.
 """
 
 import functools
@@ -16,11 +16,10 @@ from torch.nn.functional import pad
 
 from .._backends import choose
 from .._backends.base import Backend
-from .._math.factors import no_factors
+from .._compat.host_sync import before_host_sync
+from .._compat.tracing import statically_true
 from .._math.matrices import power_of_two
 from .._switch import ACTION_SERIES
-from .._torch import private
-from .._torch.waits import before_waiting
 from . import schur_action
 
 Product = Callable[[Tensor], Tensor]
@@ -43,40 +42,40 @@ def _typical_terms(A: Tensor) -> int:
 
 
 def _product_cost(A: Tensor, columns: int) -> int:
-    """Of a term of the series, in multiply-adds. The constants are the call and the memory."""
+    """The cost of one term, in multiply-adds. The constants stand for the call and the memory."""
     n, call = A.shape[-1], 4 * 10**6 if A.device.type == "cpu" else 10**8
     return call + math.prod(A.shape[:-2]) * n * (n + 200) * (columns + 4)
 
 
-def _dense_cost(A: Tensor, times: int) -> int:
-    """Of whole exponentials and their gradient. `benchmarks/action.py` measures all three ways."""
+def _dense_cost(A: Tensor, time_points: int) -> int:
+    """The cost of whole exponentials and their gradient, as `benchmarks/action.py` measures it."""
     n = A.shape[-1]
-    return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * times) * n + 700)
+    return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * time_points) * n + 700)
 
 
 def _basis_cost(A: Tensor, columns: int) -> int:
-    """Of the work on the columns in the Schur basis, with the gradient. Most of it is sines."""
+    """The cost of the columns in the Schur basis, with the gradient. Most of it is for sines."""
     n = A.shape[-1]
     return 40 * _product_cost(A, 0) + math.prod(A.shape[:-2]) * n * columns * (5 * n + 6000)
 
 
-def saving(A: Tensor, times: int, columns: int) -> int:
+def saving(A: Tensor, time_points: int, columns: int) -> int:
     """What the series gains at a norm of 1, with its gradient. The sizes may be symbolic."""
     if A.shape[-1] < MIN_N:
         return -1
-    return _dense_cost(A, times) - 4 * _typical_terms(A) * _product_cost(A, columns)
+    return _dense_cost(A, time_points) - 4 * _typical_terms(A) * _product_cost(A, columns)
 
 
-def may_be_cheaper(A: Tensor, times: int, columns: int) -> bool:
+def may_be_cheaper(A: Tensor, time_points: int, columns: int) -> bool:
     """False if whole exponentials are known to cost less than the series and the Schur basis."""
-    if not private.surely(saving(A, times, columns) <= 0):
+    if not statically_true(saving(A, time_points, columns) <= 0):
         return True
     n = A.shape[-1]
-    if n < _MIN_N_FOR_BASIS or not private.surely(times > _FEW_TIME_POINTS):
+    if n < _MIN_N_FOR_BASIS or not statically_true(time_points > _FEW_TIME_POINTS):
         return False
     # Each exponential also passes through memory, and complex ones have no kernel for time points.
     each = math.prod(A.shape[:-2]) * n * n * (3 * n + 400) * (3 if A.is_complex() else 1)
-    return not private.surely(times * each <= _basis_cost(A, columns))
+    return not statically_true(time_points * each <= _basis_cost(A, columns))
 
 
 def _affordable(A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> float:
@@ -158,11 +157,11 @@ def _at(kernels: Backend, powers: Tensor, places: np.ndarray) -> Tensor:
     return kernels.multiply(matrix, powers.flatten(1)).view(len(places), *powers.shape[1:])
 
 
-def _walk(
+def _series(
     kernels: Backend, A: Tensor, X: Tensor, t: Tensor, budget: float, keep: bool
 ) -> tuple[Tensor, list[Tensor]] | None:
     """exp(t A) X in equal steps, and with `keep` the powers of each. None if over the budget."""
-    before_waiting(A)
+    before_host_sync(A)
     if not ACTION_SERIES.taken(_typical_terms(A) <= budget):
         return None
     steps, digits = 1, -math.log10(torch.finfo(A.dtype).eps)
@@ -191,12 +190,14 @@ def _walk(
         steps = math.ceil(wanted)
 
 
-def act(backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+def act(
+    backend: str, A: Tensor, X: Tensor, t: Tensor, gradient: bool
+) -> tuple[Tensor, Tensor | None]:
     """exp(t A) X, and the factors of A if it took them. `gradient` says that one will follow."""
     kernels, (unit, scale) = choose(backend, A), _scaled(X)
     times = _by_column(t, X)
-    if found := _walk(kernels, A, unit, times, _affordable(A, X, t, gradient), False):
-        return found[0] * scale, no_factors(A)
+    if found := _series(kernels, A, unit, times, _affordable(A, X, t, gradient), False):
+        return found[0] * scale, None
     factors = kernels.factor(A, False)
     return schur_action.apply_exponential(kernels, factors, unit, times).mul_(scale), factors
 
@@ -214,25 +215,24 @@ def _integral(kernels: Backend, steps: list[Tensor], weights: Tensor) -> Tensor:
 
 
 def by_time(X: Tensor, t: Tensor) -> Tensor:
-    """The columns of each time, as matrices of shape (..., T, n, K / T)."""
+    """The columns of each time point, as matrices of shape (..., T, n, K / T)."""
     return X.reshape(*X.shape[:-1], t.shape[-1], X.shape[-1] // max(1, t.shape[-1])).movedim(-2, -3)
 
 
-def pull(
-    backend: str, A: Tensor, factors: Tensor, X: Tensor, t: Tensor, G: Tensor, in_A: bool
+def act_vjp(
+    backend: str, A: Tensor, factors: Tensor | None, X: Tensor, t: Tensor, G: Tensor, in_A: bool
 ) -> tuple[Tensor | None, Tensor]:
     """A matrix whose skew part is the gradient in A, if that is wanted, and the gradient in X.
 
-    The factors are those that `act` returned, and may have no rows.
+    The factors are those that `act` returned, if any.
     """
-    unfactored = factors.shape[-2] == 0
-    if unfactored and not in_A:
+    if factors is None and not in_A:
         return None, act(backend, A, G, -t, False)[0]
     kernels, times, (g, g_scale) = choose(backend, A), _by_column(t, X), _scaled(G)
-    if unfactored:
+    if factors is None:
         x, x_scale = _scaled(X)
         both = torch.cat([g, x], -1), torch.cat([-times, times], -1)
-        if found := _walk(kernels, A, *both, _affordable(A, X, t, True), True):
+        if found := _series(kernels, A, *both, _affordable(A, X, t, True), True):
             dA = _integral(kernels, found[1], times * (g_scale * x_scale))
             return dA, found[0][..., : X.shape[-1]] * g_scale
         factors = kernels.factor(A, False)
@@ -242,5 +242,5 @@ def pull(
     if t.shape[-1] <= _FEW_TIME_POINTS and not A.is_complex():
         # For so few, the real kernels are quicker with a whole cotangent for each time point.
         outer = kernels.multiply(by_time(G, t), by_time(X, t).mH)
-        return kernels.flow_adjoint(A, factors, t.contiguous(), outer)[0], dX
+        return kernels.exp_at_times_adjoint(A, factors, t.contiguous(), outer)[0], dX
     return schur_action.gradient(kernels, factors, X, times, G), dX

@@ -1,23 +1,24 @@
-"""One wait for the norms of many batches, each of whose exponentials would wait on its own."""
+"""One host sync for the norms of many batches, whose exponentials would each take their own."""
 
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._backends import by_products, choose, promise_of, promising
+from .._backends import choose
+from .._backends.choice import by_products, parse, with_max_norm
+from .._compat.host_sync import read
+from .._compat.precision import full_precision
+from .._compat.tracing import is_traced
 from .._math import polynomial
 from .._switch import ONE_HOST_SYNC
-from .._torch import private
-from .._torch.precision import full_precision
-from .._torch.waits import read
 from . import gram
 
 
-def promise_for(backend: str, bound: float, n: int) -> str:
-    """The backend, with a promise that a measured bound keeps, if it is within reach."""
-    known = promise_of(backend) is None and bound <= polynomial.REACH
-    return promising(backend, polynomial.norm_for(bound, n)) if known else backend
+def with_measured_bound(backend: str, bound: float, n: int) -> str:
+    """The backend with the `max_norm` that a measured bound justifies, if that is within reach."""
+    known = parse(backend).max_norm is None and bound <= polynomial.REACH
+    return with_max_norm(backend, polynomial.norm_for(bound, n)) if known else backend
 
 
 def _is_thin(M: Tensor) -> bool:
@@ -26,7 +27,7 @@ def _is_thin(M: Tensor) -> bool:
 
 @full_precision
 def _eighth_power_of_bound(M: Tensor) -> Tensor:
-    """From the fourth power of the generator. That is a little looser than from its sixth."""
+    """This takes the fourth power of the generator, which is a little looser than its sixth."""
     fourth = torch.linalg.matrix_power(gram.generator(M) if _is_thin(M) else M, 4)
     return gram.trace_of_square(fourth).amax()
 
@@ -39,20 +40,20 @@ def measured(
     Each function maps its batch to skew matrices, or to the generators that `thin` takes.
     """
     names = [backend] * len(stored)
-    if len(stored) < 2 or promise_of(backend) is not None or private.watched(stored):
+    if len(stored) < 2 or parse(backend).max_norm is not None or is_traced(stored):
         return names
     generators = {
         place: to_generators[place](X.detach())
         for place, X in enumerate(stored)
         if X.numel() > 0 and by_products(backend, X)
     }
-    waiting = {
-        place: M
-        for place, M in generators.items()
-        if _is_thin(M) or choose(backend, M).waits_for_norm
+    unmeasured = {
+        place: M for place, M in generators.items() if _is_thin(M) or choose(backend, M).reads_norm
     }
-    if len(waiting) > 1 and ONE_HOST_SYNC.taken():
-        sizes = read([_eighth_power_of_bound(M) for M in waiting.values()])
-        for (place, M), size in zip(waiting.items(), sizes, strict=True):
-            names[place] = promise_for(backend, size ** (1 / 8), M.shape[-1] * (1 + _is_thin(M)))
+    if len(unmeasured) > 1 and ONE_HOST_SYNC.taken():
+        sizes = read([_eighth_power_of_bound(M) for M in unmeasured.values()])
+        for (place, M), size in zip(unmeasured.items(), sizes, strict=True):
+            names[place] = with_measured_bound(
+                backend, size ** (1 / 8), M.shape[-1] * (1 + _is_thin(M))
+            )
     return names

@@ -10,11 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from .._backends import choose, promise_of
+from .._backends import choose
+from .._backends.choice import parse
+from .._backends.saved import State
+from .._compat.host_sync import read
+from .._compat.precision import full_precision
 from .._math import polynomial
 from .._math.matrices import eye_like, skew
-from .._torch.precision import full_precision
-from .._torch.waits import read
 from . import thin
 
 REACH = 4 * polynomial.RADIUS
@@ -38,7 +40,7 @@ def trace_of_square(M: Tensor) -> Tensor:
 
 def _exponentiate(M: Tensor, *direction: Tensor, backend: str) -> tuple[Tensor | None, float]:
     """The jet of exp(M) - I, unless M is out of reach; and a bound, as in `polynomial.py`."""
-    max_norm = promise_of(backend)
+    max_norm = parse(backend).max_norm
     bound = 0 if max_norm is None else polynomial.bound_for(max_norm, M.shape[-1])
     if bound > REACH:
         return None, bound
@@ -62,11 +64,13 @@ def columns(backend: str, X: Tensor) -> tuple[Tensor, float]:
     k, (E, bound) = X.shape[-1], _exponentiate(generator(X), backend=backend)
     if E is None:
         U, K = thin.reduced_generator(X)
-        E11, E21 = thin.halves(choose(backend, K).exp_alone(K.contiguous(), False)[..., :k])
+        E11, E21 = thin.halves(
+            choose(backend, K).exp(K.contiguous(), False, State.NOTHING)[0][..., :k]
+        )
         return torch.cat([E11, U @ E21], -2), bound
     E11, F21 = thin.halves(E[0, ..., :k])
     Y = torch.cat([E11 + eye_like(X), thin.halves(X)[1] @ F21], -2)
-    if bound > polynomial.RADIUS:  # Newton and Schulz's step, after squarings
+    if bound > polynomial.RADIUS:  # Squarings lose orthogonality, which this Newton step restores.
         Y -= Y @ (Y.mH @ Y - eye_like(X)).mul_(0.5)
     return Y, bound
 

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from .._backends.base import Backend
+from .._compat.host_sync import before_host_sync
+from .._compat.precision import full_precision
 from .._math.batches import where
 from .._math.factors import sorted_planes
 from .._math.matrices import skew
 from .._math.skew_check import far_from_skew, require_skew
 from .._switch import NATIVE_LOG, NATIVE_LOG_NEAR, NATIVE_WALK
-from .._torch.precision import full_precision
-from .._torch.waits import before_waiting
 from .nearby import nearby
 from .polar import nearest
 from .rotation import careful_log
 
-NOISE = 1e-4  # the default of `unwrap`
+NOISE = 1e-4  # This is the default of `unwrap`.
 
 
 def _guide(near: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +35,7 @@ def _warn_if_far(far: Tensor, rest: str) -> None:
 
 @full_precision
 def _carefully(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
-    before_waiting(Q)
+    before_host_sync(Q)
     P, drift, poison = nearest(Q)
     return careful_log(backend, P).add_(poison), drift
 
@@ -51,7 +51,8 @@ def _principal(backend: Backend, Q: Tensor) -> tuple[Tensor, Tensor]:
         with contextlib.suppress(ValueError):
             A[hard], drift[hard] = _carefully(backend, Q[hard])
             return A, drift
-        return _carefully(backend, Q)  # fails again, and names the place in the whole batch
+        # This fails again, and its error names the place in the whole batch.
+        return _carefully(backend, Q)
     return A, drift
 
 

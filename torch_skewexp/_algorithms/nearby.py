@@ -96,8 +96,8 @@ def _planes_of_cluster(backend: Backend, rows: Tensor, cluster: Cluster, near: T
     if rows.is_complex():
         return planes_within(backend, rows[:, first:last], near)
     x, y = rows.tensor_split(2, -2)
-    if real:  # at an angle of 0 or pi the rotation is a multiple of I, and any planes will do
-        y = y[:, : near.shape[-1] // 2]  # without the padding of an odd n
+    if real:  # At an angle of 0 or pi the rotation is a multiple of I, and any planes will do.
+        y = y[:, : near.shape[-1] // 2]  # This drops the padding of an odd n.
         return planes_within(backend, torch.cat([x[:, first:last], y[:, first:last]], -2), near)
     # Only complex combinations keep the sense of the rotation.
     pairs = torch.complex(x, y)[:, first:last]
@@ -148,7 +148,7 @@ def _tied(
         for number, pattern in enumerate(patterns.tolist()):
             chosen = tied[pattern_of == number]
             A = _with_ties(backend, found.at(chosen), guide.at(chosen), pattern)
-            # By factors, since a promised `max_norm` says nothing about a logarithm.
+            # This goes by factors, since `max_norm` says nothing about a logarithm.
             error = backend.compose(backend.factor(A.contiguous(), False))
             error -= found.at(chosen).rotation()
             good = eigh(error.mH @ error)[0][:, -1] <= miss[chosen, 0].square()

@@ -39,7 +39,7 @@ def nearest(Q: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     defect = times(Q.mH, Q).sub_(eye)
     worst, drift = defect.abs().amax((-2, -1)), inner(defect, defect).sqrt()
     bad = ~(worst <= MAX_DEFECT)
-    if not bad.any() and drift.max() > 0.5:  # many small defects can add up to a singular matrix
+    if not bad.any() and drift.max() > 0.5:  # Many small defects can add up to a singular matrix.
         bad = eigh(defect)[0].abs().amax(-1) > 0.5
     if bad.any():
         kind = "unitary" if Q.is_complex() else "orthogonal"

@@ -44,7 +44,7 @@ def _by_quaternion(Q: Tensor) -> Tensor:
     for i in range(1, 4):
         q, best = torch.where(rows[i][i] > best, torch.stack(rows[i]), q), best.maximum(rows[i][i])
     length = q[1].hypot(q[2]).hypot(q[3])
-    q[3] += length == 0  # the identity turns about z
+    q[3] += length == 0  # The identity is given the axis z.
     axis = q[1:] / torch.where(length == 0, 1, length).copysign(q[0])
     x, y, z = axis * (2 * length.atan2(q[0].abs()))
     zero = torch.zeros_like(x)
@@ -98,7 +98,7 @@ def _invariant_rows(backend: Backend, Q: Tensor) -> Tensor:
         for sign, basis in zip((-1, 1), V[chosen].tensor_split([split], -1), strict=True):
             # Subtracting I before the products keeps a tiny rotation from being rounded away.
             E = basis.mH @ (sign * Q[chosen] - eye_like(Q)) @ basis
-            E = E.cpu() if E.is_mps else E  # older releases cannot solve there
+            E = E.cpu() if E.is_mps else E  # Older releases of PyTorch cannot solve on MPS.
             cayley = torch.linalg.solve(E + 2 * eye_like(E), E).to(Q.device).contiguous()
             side = backend.factor(cayley, False)[..., :-1, :] @ basis.mH
             sides.append(side.unflatten(-2, (halves, side.shape[-2] // halves)))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._backends.base import Backend
 from .._math.factors import angles_of
-from .._math.planes import turn_less_one, turn_rows
+from .._math.planes import rotate_planes, rotation_less_one
 
 # Two angles are close if their gap, times the longest time point of a group, is at most this.
 _CLOSE = 2.0
@@ -26,7 +26,7 @@ _CHUNK = 2**16
 
 def apply_exponential(kernels: Backend, factors: Tensor, X: Tensor, t: Tensor) -> Tensor:
     W, half = factors[..., :-1, :], angles_of(factors).unsqueeze(-1) / 2 * t
-    Z = turn_rows(kernels.multiply(W, X), *turn_less_one(half))
+    Z = rotate_planes(kernels.multiply(W, X), *rotation_less_one(half))
     return kernels.multiply(W.mH, Z).add_(X)
 
 

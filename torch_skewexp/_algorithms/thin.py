@@ -10,17 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._backends import by_products, choose, must_not_wait, promise_of
+from .._backends import choose
+from .._backends.choice import forbids_host_sync, parse
 from .._backends.linalg import qr
+from .._backends.saved import NOTHING
+from .._compat.precision import full_precision
 from .._math import polynomial
 from .._math.factors import (
     DEXP_ADJOINT,
     angles_of,
-    no_factors,
 )
 from .._math.matrices import skew
 from .._math.planes import sinc, synthesize
-from .._torch.precision import full_precision
 
 
 def halves(M: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,12 +86,11 @@ def derivative(backend: str, X: Tensor, directions: Tensor, adjoint: bool) -> Te
     U = qr(torch.cat(belows, -1))[0]
     small = [(top, U.mH @ below) for top, below in zip(tops, belows, strict=True)]
     K, *moves = (_generator(*pair) for pair in small)
-    max_norm = promise_of(backend) if must_not_wait(backend, K) else None
+    max_norm = parse(backend).max_norm if forbids_host_sync(backend, K) else None
     first = _widened(*small[1]) if adjoint else moves[0].contiguous()
     if len(moves) == 1:
         chosen, K = choose(backend, K), K.contiguous()
-        state = no_factors(K) if by_products(backend, K) else chosen.factor(K, False)
-        D = chosen.derivative(K, state, first, adjoint)
+        D = chosen.derivative(K, NOTHING, first, adjoint)
     elif adjoint:
         D = skew(polynomial.derivative(-K, [first, *(-dK for dK in moves[1:])], max_norm))
     else:

@@ -1,24 +1,24 @@
 """exp(t A) X as in `_algorithms/action.py`, and its derivatives.
 
 The gradient costs what the value does. A tangent in A, and second derivatives, take the rules of
-the whole exponential, and cost n^3 for each time.
+the whole exponential, and cost n^3 for each time point.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
-from .._algorithms.action import act, by_time, pull
+from .._algorithms.action import act, act_vjp, by_time
 from .._backends import choose
-from .._math.factors import no_factors
 from .._math.layouts import FULL
 from .._math.matrices import inner
-from .._switch import FUSED_ACTION, FUSED_DENSE_ACTION
-from .exponential import bend, derivative, exp, factor
-from .flow import scaled
-from .fusion import Fusion, fused
+from .._switch import FUSED_ACTION
+from .exponential import d2exp, derivative, factor
+from .fusion import Forward, Fusion, fused
 from .operator import Gradients, Rule, operator, total
 from .product import product
+from .time_points import scaled
 
 
 def side_by_side(X: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def _time_gradient(A: Tensor, X: Tensor, t: Tensor, dX: Tensor) -> Tensor:
 
 
 class Action(Rule):
-    on_columns = True
+    acts_on_columns = True
 
     @staticmethod
     def kernel(A: Tensor, X: Tensor, t: Tensor, backend: str) -> Tensor:
@@ -69,12 +69,12 @@ class Action(Rule):
 
 
 class ActionAdjoint(Rule):
-    """The sum over the times of t D, where D is the adjoint of Dexp(t A) on G X^H."""
+    """The sum over the time points of t D, where D is the adjoint of Dexp(t A) on G X^H."""
 
     @staticmethod
     def kernel(A: Tensor, X: Tensor, t: Tensor, G: Tensor, backend: str) -> Tensor:
-        dA, _ = pull(backend, A, no_factors(A), X, t, G, True)
-        return choose(backend, A).fold(total(dA), FULL)
+        dA, _ = act_vjp(backend, A, None, X, t, G, True)
+        return choose(backend, A).to_skew_adjoint(total(dA), FULL)
 
     @staticmethod
     def fake(A: Tensor, *_: object) -> Tensor:
@@ -87,7 +87,7 @@ class ActionAdjoint(Rule):
         X, G, each = by_time(X, t), by_time(G, t), t[..., None, None]
         (M, factors), outer = scaled(A, factor(A, backend), t), product(G, X.mH)
         H = H.unsqueeze(-3).expand_as(M)
-        E, dM = derivative(M, factors, H, False, backend), bend(M, outer, each * H, True, backend)
+        E, dM = derivative(M, factors, H, False, backend), d2exp(M, outer, each * H, True, backend)
         return (
             (each * dM).sum(-3),
             side_by_side(each * product(E.mH, G)),
@@ -113,99 +113,51 @@ class ActionAdjoint(Rule):
             dt = dt[..., None, None]
             dM = total(dM, dt * A.unsqueeze(-3))
             terms.append((dt * derivative(M, factors, outer, True, backend)).sum(-3))
-        return total(*terms, (each * bend(M, outer, total(dM), True, backend)).sum(-3))
+        return total(*terms, (each * d2exp(M, outer, total(dM), True, backend)).sum(-3))
 
 
-_action = operator("action", Action)
-action_adjoint = operator("action_adjoint", ActionAdjoint)
+_action = operator("action(Tensor A, Tensor X, Tensor t, str backend) -> Tensor", Action)
+action_adjoint = operator(
+    "action_adjoint(Tensor A, Tensor X, Tensor t, Tensor G, str backend) -> Tensor", ActionAdjoint
+)
 
 
 class FusedAction(Fusion):
     """Takes both gradients from one series, or from the factors that the value took.
 
-    A must come from `unfold`, whose adjoint takes the skew part of the gradient.
+    A must come from `to_skew`, whose adjoint takes the skew part of the gradient.
     """
 
+    tensor_count = 3
     chain = staticmethod(_action)
 
     @staticmethod
-    def alone(A: Tensor, X: Tensor, t: Tensor, backend: str) -> Tensor:
+    def forward_only(A: Tensor, X: Tensor, t: Tensor, backend: str) -> Tensor:
         return Action.kernel(A, X.contiguous(), t, backend)
 
     @staticmethod
-    def forward(A: Tensor, X: Tensor, t: Tensor, backend: str) -> tuple[Tensor, ...]:
-        return *act(backend, A, X.contiguous(), t, A.requires_grad), A, X, t
+    def forward(A: Tensor, X: Tensor, t: Tensor, backend: str) -> Forward:
+        Y, factors = act(backend, A, X.contiguous(), t, A.requires_grad)
+        return Y, [factors, A, X, t], [backend]
 
     @staticmethod
     def backward(
         G: Tensor,
         needed: Sequence[bool],
-        factors: Tensor,
+        factors: Tensor | None,
         A: Tensor,
         X: Tensor,
         t: Tensor,
         backend: str,
     ) -> Gradients:
-        given = A.contiguous(), factors.contiguous(), X.contiguous(), t, G.contiguous()
-        dA, dX = pull(backend, *given, needed[0])
+        factors = None if factors is None else factors.contiguous()
+        given = A.contiguous(), factors, X.contiguous(), t, G.contiguous()
+        dA, dX = act_vjp(backend, *given, needed[0])
         return dA, dX, _time_gradient(A, X, t, dX) if needed[2] else None
 
     @staticmethod
-    def vjp(G: Tensor, needed: Sequence[bool], factors: Tensor, *rest: object) -> Gradients:
-        return Action.vjp(G, needed, *rest)  # type: ignore[arg-type]
-
-
-class DenseAction(Fusion):
-    """exp(A) @ X by way of the whole exponential. This A need not be exactly skew."""
-
-    @staticmethod
-    def chain(A: Tensor, X: Tensor, check: bool, backend: str) -> Tensor:
-        return product(exp(A, check, backend), X)
-
-    @staticmethod
-    def alone(A: Tensor, X: Tensor, check: bool, backend: str) -> Tensor:
-        kernels = choose(backend, A)
-        return kernels.multiply(kernels.exp_alone(A.contiguous(), check), X)
-
-    @staticmethod
-    def forward(A: Tensor, X: Tensor, check: bool, backend: str) -> tuple[Tensor, ...]:
-        kernels = choose(backend, A)
-        Q, state = kernels.exp_eagerly(A.contiguous(), check)
-        return kernels.multiply(Q, X), A, X, Q, state
-
-    @staticmethod
-    def backward(
-        G: Tensor,
-        needed: Sequence[bool],
-        A: Tensor,
-        X: Tensor,
-        Q: Tensor,
-        state: Tensor,
-        check: bool,
-        backend: str,
-    ) -> Gradients:
-        kernels, dA = choose(backend, A), None
-        if needed[0]:
-            outer = kernels.multiply(G, X.mH)
-            dA = kernels.derivative(A.contiguous(), state.contiguous(), outer, True)
-        return dA, kernels.multiply(Q.mH, G) if needed[1] else None
-
-    @staticmethod
-    def vjp(
-        G: Tensor,
-        needed: Sequence[bool],
-        A: Tensor,
-        X: Tensor,
-        Q: Tensor,
-        state: Tensor,
-        check: bool,
-        backend: str,
-    ) -> Gradients:
-        return (
-            derivative(A, state, product(G, X.mH), True, backend) if needed[0] else None,
-            product(exp(A, False, backend).mH, G) if needed[1] else None,
-        )
+    def vjp(G: Tensor, needed: Sequence[bool], factors: Tensor | None, *rest: Any) -> Gradients:
+        return Action.vjp(G, needed, *rest)
 
 
 action = fused(FusedAction, FUSED_ACTION)
-dense_action = fused(DenseAction, FUSED_DENSE_ACTION)

@@ -7,14 +7,14 @@ from .._math.factors import (
     angles_of,
 )
 from .._math.matrices import skew
-from .operator import Gradients, Rule, Waits, operator
+from .operator import Gradients, HostSync, Rule, operator
 from .product import product
 
 
 class Frozen(Rule):
     """The factors, marked as depending on A, so that differentiating them is an error, not zero."""
 
-    waits = Waits.NEVER
+    host_sync = HostSync.NEVER
 
     @staticmethod
     def kernel(A: Tensor, factors: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def _pairs(A: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Angles(Rule):
-    waits = Waits.NEVER
+    host_sync = HostSync.NEVER
 
     @staticmethod
     def kernel(A: Tensor, factors: Tensor) -> Tensor:
@@ -63,5 +63,5 @@ class Angles(Rule):
         return (product(y, skew(tangents[0])) * x.conj()).sum(-1).real
 
 
-_frozen = operator("frozen", Frozen)
-angles = operator("angles", Angles)
+_frozen = operator("frozen(Tensor A, Tensor factors) -> Tensor", Frozen)
+angles = operator("angles(Tensor A, Tensor factors) -> Tensor", Angles)

@@ -7,20 +7,24 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._backends import by_products, choose, state_shape
+from .._backends import choose, state_in_graph
+from .._backends.choice import by_products
+from .._backends.saved import Saved, State, for_operators, from_tensor, state_shape, to_tensor
 from .._math.factors import factor_shape, no_factors
 from .._math.matrices import skew
 from .._math.skew_check import check_skew
-from .operator import Gradients, Rule, Waits, operator, total
+from .._switch import SKIP_DISPATCHER
+from .fusion import Forward, Fusion, fused
+from .operator import Gradients, HostSync, Rule, operator, total
 from .series import series
 
 
 def _needed(A: Tensor, always: bool, backend: str) -> bool:
-    return always or state_shape(backend, A)[-2] > 0
+    return always or state_in_graph(backend, A) is not State.NOTHING
 
 
 class Factor(Rule):
-    """The factors of a detached A. Unless `always`, none where `derivative` does without."""
+    """The factors of a detached A. They are empty if `derivative` needs none, unless `always`."""
 
     @staticmethod
     def kernel(A: Tensor, check: bool, always: bool, backend: str) -> Tensor:
@@ -42,27 +46,22 @@ class Factor(Rule):
 
 
 class Exp(Rule):
-    results = 2
-    waits = Waits.UNLESS_PROMISED
+    """exp(A), and what its derivative needs. See Note [Saved states]."""
+
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
     def kernel(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
-        return choose(backend, A).exp(A, check)
-
-    @staticmethod
-    def eager(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
-        return choose(backend, A).exp_eagerly(A, check)
-
-    @staticmethod
-    def alone(A: Tensor, check: bool, backend: str) -> Tensor:
-        return choose(backend, A).exp_alone(A, check)
+        state = state_in_graph(backend, A)
+        Q, saved = choose(backend, A).exp(A, check, state)
+        return Q, to_tensor(saved, A, state)
 
     @staticmethod
     def fake(A: Tensor, check: bool, backend: str) -> tuple[Tensor, Tensor]:
-        return A.new_empty(A.shape), A.new_empty(state_shape(backend, A))
+        return A.new_empty(A.shape), A.new_empty(state_shape(state_in_graph(backend, A), A))
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[0], results[1]
 
     @staticmethod
@@ -77,7 +76,7 @@ class Exp(Rule):
 class Compose(Rule):
     """exp(A), when its factors are at hand."""
 
-    waits = Waits.NEVER
+    host_sync = HostSync.NEVER
 
     @staticmethod
     def kernel(A: Tensor, factors: Tensor, backend: str) -> Tensor:
@@ -96,7 +95,7 @@ class Compose(Rule):
         return derivative(A, factors, tangents[0], False, backend)
 
 
-def bend(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool, backend: str) -> Tensor:
+def d2exp(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool, backend: str) -> Tensor:
     """The change of Dexp(A)[X], or of its adjoint on X, as A moves by dA.
 
     For the adjoint this is also the gradient in A of <X, Dexp(A)[dA]>: a Hessian is symmetric.
@@ -109,11 +108,11 @@ def bend(A: Tensor, X: Tensor, dA: Tensor, adjoint: bool, backend: str) -> Tenso
 class Derivative(Rule):
     """Dexp(A)[skew(X)], or its adjoint on any X."""
 
-    waits = Waits.UNLESS_PROMISED
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
     def kernel(A: Tensor, state: Tensor, X: Tensor, adjoint: bool, backend: str) -> Tensor:
-        return choose(backend, A).derivative(A, state, X, adjoint)
+        return choose(backend, A).derivative(A, from_tensor(state, A), X, adjoint)
 
     @staticmethod
     def fake(A: Tensor, *_: object) -> Tensor:
@@ -131,7 +130,7 @@ class Derivative(Rule):
     ) -> Gradients:
         cotangent, direction = (X, G) if adjoint else (G, X)
         return (
-            bend(A, cotangent, direction, True, backend) if needed[0] else None,
+            d2exp(A, cotangent, direction, True, backend) if needed[0] else None,
             None,
             derivative(A, state, G, not adjoint, backend) if needed[2] else None,
         )
@@ -142,15 +141,62 @@ class Derivative(Rule):
     ) -> Tensor:
         dA, _, dX = tangents
         return total(
-            None if dA is None else bend(A, X, dA, adjoint, backend),
+            None if dA is None else d2exp(A, X, dA, adjoint, backend),
             None if dX is None else derivative(A, state, dX, adjoint, backend),
         )
 
 
-_factor = operator("factor", Factor)
-exp = operator("exp", Exp)
-compose = operator("compose", Compose)
-derivative = operator("derivative", Derivative)
+_factor = operator("factor(Tensor A, bool check, bool always, str backend) -> Tensor", Factor)
+_exp = operator("exp(Tensor A, bool check, str backend) -> (Tensor, Tensor)", Exp)
+compose = operator("compose(Tensor A, Tensor factors, str backend) -> Tensor", Compose)
+derivative = operator(
+    "derivative(Tensor A, Tensor state, Tensor X, bool adjoint, str backend) -> Tensor", Derivative
+)
+
+
+class EagerExp(Fusion):
+    """The operator `exp` in eager code, where a backend may save whatever suits it."""
+
+    tensor_count = 1
+    chain = staticmethod(_exp)
+
+    @staticmethod
+    def forward_only(A: Tensor, check: bool, backend: str) -> Tensor:
+        return choose(backend, A).exp(A.contiguous(), check, State.NOTHING)[0]
+
+    @staticmethod
+    def forward(A: Tensor, check: bool, backend: str) -> Forward:
+        kernels = choose(backend, A)
+        Q, saved = kernels.exp(A.contiguous(), check, kernels.best_state(A))
+        return Q, [A, saved.data], (saved.state, saved.squarings, backend)
+
+    @staticmethod
+    def backward(
+        G: Tensor,
+        _: object,
+        A: Tensor,
+        data: Tensor | None,
+        state: State,
+        squarings: int,
+        backend: str,
+    ) -> Gradients:
+        saved = Saved(state, None if data is None else data.contiguous(), squarings)
+        return (choose(backend, A).derivative(A.contiguous(), saved, G.contiguous(), True),)
+
+    @staticmethod
+    def vjp(
+        G: Tensor,
+        _: object,
+        A: Tensor,
+        data: Tensor | None,
+        state: State,
+        squarings: int,
+        backend: str,
+    ) -> Gradients:
+        return (derivative(A, for_operators(Saved(state, data, squarings), A), G, True, backend),)
+
+
+exp = fused(EagerExp, SKIP_DISPATCHER)
 
 
 def factor(A: Tensor, backend: str, *, check: bool = False, always: bool = True) -> Tensor:

@@ -1,70 +1,70 @@
-"""Runs a chain of operators as one autograd node, while no transform or tracer is watching."""
+"""Runs a chain of operators as one autograd node, in eager code. See Note [Shortcuts].
 
-import inspect
-from collections.abc import Callable
+Beside saving nodes, a fusion can keep for its backward pass what an operator's schema cannot hold.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
+from .._compat.autograd import node
+from .._compat.tracing import is_traced
 from .._switch import Shortcut
-from .._torch import private
-from .operator import Gradients, kernels_may_pull
+from .operator import Gradients, is_plain_backward, needs_node
+
+# The result, the tensors to save, and any other values that the backward pass needs.
+Forward = tuple[Tensor, Sequence[Tensor | None], Sequence[Any]]
 
 
 class Fusion:
     """The definition of such a node. All methods are static, and take tensors and then options.
 
-        chain(*tensors, *options)                     the result, from operators
-        forward(*tensors, *options)                   the result from kernels, and then a memo
-        backward(G, needed, *memo, *options)          the gradients, from kernels
-        vjp(G, needed, *memo, *options)               the gradients, from operators
-        alone(*tensors, *options)                     the result from kernels, with no memo
+        chain(*tensors, *options)                  the reference: the result, from operators
+        forward_only(*tensors, *options)           the result, from kernels
+        forward(*tensors, *options)                the same, as a `Forward`
+        backward(G, needed, *saved, *values)       the gradients, from kernels
+        vjp(G, needed, *saved, *values)            the gradients, from operators
 
-    `vjp` serves a backward pass that is itself differentiated, batched or traced. So the memo must
-    hold the inputs, and nothing else in it may be taken to have a derivative.
+    `vjp` serves a backward pass that is itself differentiated, batched or traced. So the saved
+    tensors must include the inputs, and none of the others may be taken to have a derivative.
     """
 
+    tensor_count: ClassVar[int]
     chain: ClassVar[Callable[..., Tensor]]
-    forward: ClassVar[Callable[..., tuple[Any, ...]]]
+    forward_only: ClassVar[Callable[..., Tensor]]
+    forward: ClassVar[Callable[..., Forward]]
     backward: ClassVar[Callable[..., Gradients]]
     vjp: ClassVar[Callable[..., Gradients]]
-    alone: ClassVar[Callable[..., Tensor]]
 
 
 def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
-    parameters = inspect.signature(rule.forward).parameters.values()
-    count = sum(parameter.annotation is Tensor for parameter in parameters)
-    unused = (None,) * (len(parameters) - count)
+    count = rule.tensor_count
 
     def forward(ctx: Any, *args: Any) -> Tensor:
-        ctx.options = args[count:]
-        result, *memo = rule.forward(*args)
-        ctx.save_for_backward(*memo)
+        result, saved, ctx.values = rule.forward(*args)
+        ctx.save_for_backward(*saved)
         return result
 
     def backward(ctx: Any, G: Tensor) -> Gradients:
-        if kernels_may_pull(G):
-            pull, G = rule.backward, G.resolve_neg().resolve_conj()
+        needed, saved = ctx.needs_input_grad, ctx.saved_tensors
+        if is_plain_backward(G):
+            gradients = rule.backward(G.resolve_neg().resolve_conj(), needed, *saved, *ctx.values)
         else:
-            pull = rule.vjp
-        return *pull(G, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options), *unused
+            gradients = rule.vjp(G, needed, *saved, *ctx.values)
+        return *gradients, *(None,) * (len(needed) - count)
 
-    node = private.node(rule.__name__, forward=forward, backward=backward)
+    apply = node(rule.__name__, forward=forward, backward=backward)
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if private.watched(tensors):
+        if is_traced(tensors):
             return rule.chain(*args)
         for tensor in tensors:
             if tensor.is_neg() or tensor.is_conj():
                 return rule.chain(*args)
         if not shortcut.taken():
             return rule.chain(*args)
-        if torch.is_grad_enabled():
-            for tensor in tensors:
-                if tensor.requires_grad:
-                    return node(*args)
-        return rule.alone(*args)
+        return apply(*args) if needs_node(tensors) else rule.forward_only(*args)
 
     return call

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._backends import choose
+from .._compat.host_sync import before_host_sync
 from .._math.angles import on_locus
 from .._math.batches import where
 from .._math.factors import (
@@ -14,8 +15,7 @@ from .._math.factors import (
     TRIVIALIZED_INVERSE,
     scale_angles,
 )
-from .._torch.waits import before_waiting
-from .exponential import bend, compose, derivative
+from .exponential import compose, d2exp, derivative
 from .operator import Gradients, Rule, operator, total
 from .product import product
 
@@ -25,7 +25,7 @@ class PlaneMap(Rule):
     def kernel(factors: Tensor, X: Tensor, bits: int, backend: str) -> Tensor:
         if not bits & INVERSE:
             return choose(backend, X).apply(factors, X, bits)
-        before_waiting(X)
+        before_host_sync(X)
         Y, suspect = choose(backend, X).invert(factors, X, bits)
         if suspect and (singular := on_locus(factors)).any():
             warnings.warn(
@@ -40,7 +40,7 @@ class PlaneMap(Rule):
         return X.new_empty(X.shape)
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[:1]
 
     @staticmethod
@@ -68,7 +68,7 @@ class Solve(Rule):
         return A.new_empty(A.shape)
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return *tensors[:2], results[0]
 
     @staticmethod
@@ -80,7 +80,7 @@ class Solve(Rule):
             return None, None, Z
         Q, D = compose(A, factors, backend), derivative(A, factors, X, False, backend)
         through_Q = derivative(A, factors, product(D, Z.mH), True, backend)
-        return -through_Q - bend(A, product(Q, Z), X, True, backend), None, Z
+        return -through_Q - d2exp(A, product(Q, Z), X, True, backend), None, Z
 
     @staticmethod
     def jvp(tangents: Gradients, A: Tensor, factors: Tensor, X: Tensor, backend: str) -> Tensor:
@@ -88,12 +88,14 @@ class Solve(Rule):
         if dA is not None:
             Q = compose(A, factors, backend)
             dQ, D = (derivative(A, factors, M, False, backend) for M in (dA, X))
-            dY = total(dY, -product(dQ.mH, D), -product(Q.mH, bend(A, X, dA, False, backend)))
+            dY = total(dY, -product(dQ.mH, D), -product(Q.mH, d2exp(A, X, dA, False, backend)))
         return solve(A, factors, dY, backend)
 
 
-plane_map = operator("plane_map", PlaneMap)
-solve = operator("solve", Solve)
+plane_map = operator(
+    "plane_map(Tensor factors, Tensor X, int bits, str backend) -> Tensor", PlaneMap
+)
+solve = operator("solve(Tensor A, Tensor factors, Tensor Y, str backend) -> Tensor", Solve)
 
 
 def solve_adjoint(A: Tensor, factors: Tensor, G: Tensor, backend: str) -> Tensor:

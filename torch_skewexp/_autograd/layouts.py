@@ -3,16 +3,24 @@
 from torch import Tensor
 
 from .._backends import choose
-from .._math.layouts import dense_shape, stored_shape
-from .operator import Gradients, Rule, Waits, operator
+from .._math.layouts import FULL, dense_shape, stored_shape
+from .operator import Gradients, HostSync, Rule, operator
 
 
-class Unfold(Rule):
-    waits = Waits.UNLESS_PROMISED
+class _Linear(Rule):
+    """The derivatives of a linear map need no saved tensor."""
+
+    @staticmethod
+    def save(*_: object) -> tuple[()]:
+        return ()
+
+
+class ToSkew(_Linear):
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
     def kernel(stored: Tensor, layout: int, check: bool, backend: str) -> Tensor:
-        return choose(backend, stored).unfold(stored, layout, check)
+        return choose(backend, stored).to_skew(stored, layout, check)
 
     @staticmethod
     def fake(stored: Tensor, layout: int, *_: object) -> Tensor:
@@ -20,23 +28,19 @@ class Unfold(Rule):
 
     @staticmethod
     def vjp(G: Tensor, _: object, layout: int, check: bool, backend: str) -> Gradients:
-        return (fold(G, layout, backend),)
+        return (to_skew_adjoint(G, layout, backend),)
 
     @staticmethod
     def jvp(tangents: Gradients, layout: int, check: bool, backend: str) -> Tensor:
-        return unfold(tangents[0], layout, False, backend)
-
-    @staticmethod
-    def keep(*_: object) -> tuple[()]:
-        return ()
+        return to_skew(tangents[0], layout, False, backend)
 
 
-class Fold(Rule):
-    waits = Waits.NEVER
+class ToSkewAdjoint(_Linear):
+    host_sync = HostSync.NEVER
 
     @staticmethod
     def kernel(G: Tensor, layout: int, backend: str) -> Tensor:
-        return choose(backend, G).fold(G, layout)
+        return choose(backend, G).to_skew_adjoint(G, layout)
 
     @staticmethod
     def fake(G: Tensor, layout: int, backend: str) -> Tensor:
@@ -44,16 +48,39 @@ class Fold(Rule):
 
     @staticmethod
     def vjp(stored: Tensor, _: object, layout: int, backend: str) -> Gradients:
-        return (unfold(stored, layout, False, backend),)
+        return (to_skew(stored, layout, False, backend),)
 
     @staticmethod
     def jvp(tangents: Gradients, layout: int, backend: str) -> Tensor:
-        return fold(tangents[0], layout, backend)
+        return to_skew_adjoint(tangents[0], layout, backend)
+
+
+class CheckedSkew(_Linear):
+    """The skew part of A, after a check that knows the time points t, of shape (..., T)."""
+
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
-    def keep(*_: object) -> tuple[()]:
-        return ()
+    def kernel(A: Tensor, t: Tensor, backend: str) -> Tensor:
+        return choose(backend, A).to_skew(A, FULL, True, t)
+
+    @staticmethod
+    def fake(A: Tensor, *_: object) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def vjp(G: Tensor, _: object, backend: str) -> Gradients:
+        return to_skew_adjoint(G, FULL, backend), None
+
+    @staticmethod
+    def jvp(tangents: Gradients, backend: str) -> Tensor:
+        return to_skew(tangents[0], FULL, False, backend)
 
 
-unfold = operator("unfold", Unfold)
-fold = operator("fold", Fold)
+to_skew = operator("unfold(Tensor stored, int layout, bool check, str backend) -> Tensor", ToSkew)
+to_skew_adjoint = operator("fold(Tensor G, int layout, str backend) -> Tensor", ToSkewAdjoint)
+_checked_skew = operator("checked_skew(Tensor A, Tensor t, str backend) -> Tensor", CheckedSkew)
+
+
+def checked_skew(A: Tensor, t: Tensor, backend: str) -> Tensor:
+    return _checked_skew(A, t.detach(), backend)

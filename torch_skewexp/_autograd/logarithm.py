@@ -8,12 +8,12 @@ from torch import Tensor
 from .._algorithms import polar
 from .._algorithms.logarithm import NOISE, follow, logarithm
 from .._backends import choose
+from .._compat.precision import full_precision
 from .._math.matrices import skew
 from .._switch import NATIVE_LOG_GRADIENT
-from .._torch.precision import full_precision
 from .exponential import compose, factor
 from .inverse import solve, solve_adjoint
-from .operator import Gradients, Rule, dense, kernels_may_pull, operator, total
+from .operator import Gradients, Rule, dense, is_plain_backward, operator, total
 from .product import product
 
 
@@ -30,7 +30,7 @@ class Sylvester(Rule):
         return Y.new_empty(Y.shape)
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[0], results[0]
 
     @staticmethod
@@ -56,7 +56,7 @@ class Log(Rule):
 
     @staticmethod
     def kernel(Q: Tensor, near: Tensor, path: bool, backend: str) -> Tensor:
-        if path:  # only in programs that were exported before `Unwrap` existed
+        if path:  # Only programs that were exported before `Unwrap` existed set this.
             return follow(choose(backend, Q), Q, near, -3, NOISE)
         return logarithm(choose(backend, Q), Q, near if near.shape[-2] else None)
 
@@ -65,13 +65,13 @@ class Log(Rule):
         return Q.new_empty(Q.shape)
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[0], results[0]
 
     @staticmethod
     def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, *options: Any) -> Gradients:
         backend = options[-1]
-        if kernels_may_pull(G, Q, A) and NATIVE_LOG_GRADIENT.taken():
+        if is_plain_backward(G, Q, A) and NATIVE_LOG_GRADIENT.taken():
             gradient = choose(backend, Q).log_adjoint(*dense((Q, A, G)))
             if gradient is not None:
                 return gradient, None
@@ -94,6 +94,8 @@ class Unwrap(Log):
         return follow(choose(backend, Q), Q, start, dim, noise)
 
 
-sylvester = operator("sylvester", Sylvester)
-log = operator("log", Log)
-unwrap = operator("unwrap", Unwrap)
+sylvester = operator("sylvester(Tensor H, Tensor Y) -> Tensor", Sylvester)
+log = operator("log(Tensor Q, Tensor near, bool path, str backend) -> Tensor", Log)
+unwrap = operator(
+    "unwrap(Tensor Q, Tensor start, int dim, float noise, str backend) -> Tensor", Unwrap
+)

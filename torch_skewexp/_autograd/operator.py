@@ -1,6 +1,14 @@
-"""Makes a kernel and its derivative rules behave like a built-in operator."""
+"""Makes a kernel and its derivative rules behave like a built-in operator.
 
-import inspect
+Note [Operators]
+Each operator is registered with `torch.library`, and carries its own derivative rules in its
+Autograd kernel, as a built-in does. The dispatcher runs that kernel once for each level of
+`torch.func`, so whatever keeps only the operator, such as `torch.export`, keeps every derivative.
+`torch.library.register_autograd` would not do, since it has no forward mode.
+
+Exported programs store an operator's name and schema, so neither may ever change.
+"""
+
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, ClassVar
@@ -8,189 +16,208 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._backends.choice import parse
+from .._compat.autograd import NODES, autograd_kernel, lazy_views, node, primals
+from .._compat.tracing import has_tangent, is_traced
 from .._math.batches import different_devices
 from .._switch import SKIP_DISPATCHER
-from .._torch import private
 
 Gradients = Sequence[Tensor | None]
 
 _LIBRARY = torch.library.Library("torch_skewexp", "DEF")
 _UNSAFE = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-_SCHEMA_TYPES = {Tensor: "Tensor", bool: "bool", int: "int", float: "float", str: "str"}
 
 
-class Waits(Enum):
-    """Whether a kernel may wait for its device. Inductor must then keep it out of CUDA graphs."""
+class HostSync(Enum):
+    """Whether a kernel may need a host sync. Inductor must then keep it out of CUDA graphs."""
 
     NEVER = auto()
-    UNLESS_PROMISED = auto()  # its last option is the backend, which may carry a `max_norm`
+    WITHOUT_MAX_NORM = auto()  # The last argument is the backend, which may have a `max_norm`.
     MAYBE = auto()
 
 
 class Rule:
     """The definition of an operator. All methods are static.
 
-    Arguments are tensors that share a batch shape, and then options. The result is one tensor, or a
-    tuple of which only the first is differentiable and seen by the caller.
+    The arguments are tensors that share a batch shape, and then options. The result is one tensor,
+    or a tuple of which only the first is differentiable and seen by the caller.
 
-        kernel(*tensors, *options)                    the result, from contiguous tensors
-        fake(*tensors, *options)                      empty tensors of the result's shapes
-        keep(tensors, results)                        what the two rules are given as `saved`
-        vjp(cotangent, needed, *saved, *options)      a gradient or None for each tensor
-        jvp(tangents, *saved, *options)               the result's tangent; any tangent may be None
-        alone(*tensors, *options)                     optional: the first result, more cheaply
-        eager(*tensors, *options)                     optional: `kernel`, free of `fake`'s shapes
-
-    With `on_columns`, the first tensor acts on each column of the second. A batch of `vmap` that
-    only the second has then joins its columns, and the first is not copied for each item.
+        kernel(*tensors, *options)                 the result, from contiguous tensors
+        fake(*tensors, *options)                   empty tensors of the result's shapes
+        save(tensors, results)                     what the two rules are given as `saved`
+        vjp(cotangent, needed, *saved, *options)   a gradient or None for each tensor
+        jvp(tangents, *saved, *options)            the result's tangent; any tangent may be None
     """
 
-    results: ClassVar[int] = 1
-    waits: ClassVar[Waits] = Waits.MAYBE
-    on_columns: ClassVar[bool] = False
-    strided: ClassVar[bool] = False  # whether the kernel takes any strides, and needs no copies
+    host_sync: ClassVar[HostSync] = HostSync.MAYBE
+    # True if the first tensor acts on each column of the second. A batch of `vmap` that only the
+    # second has then joins its columns, and the first is not copied for each item.
+    acts_on_columns: ClassVar[bool] = False
+    takes_any_strides: ClassVar[bool] = False
     kernel: ClassVar[Callable[..., Any]]
     fake: ClassVar[Callable[..., Any]]
     vjp: ClassVar[Callable[..., Gradients]]
     jvp: ClassVar[Callable[..., Tensor]]
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors
 
 
 def total(*terms: Tensor | None) -> Tensor:
+    """The sum of those terms that are not None. There must be at least one."""
     first, *rest = (term for term in terms if term is not None)
     return sum(rest, first)
 
 
-def kernels_may_pull(*tensors: Tensor) -> bool:
-    """Whether a backward pass is neither differentiated, batched nor traced."""
-    return not (torch.is_grad_enabled() or private.watched(tensors))
+def is_plain_backward(*tensors: Tensor) -> bool:
+    """Whether this backward pass is neither differentiated, batched nor traced."""
+    return not (torch.is_grad_enabled() or is_traced(tensors))
+
+
+def needs_node(tensors: Sequence[Tensor]) -> bool:
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor.requires_grad:
+                return True
+    return False
 
 
 def dense(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """With their values in memory, row by row, as a C library reads them."""
+    """The tensors with their values in memory, row by row, as a C library reads them."""
     return [tensor.contiguous().resolve_neg().resolve_conj() for tensor in tensors]
 
 
-def _require_one_device(tensors: Sequence[Tensor]) -> None:
-    for tensor in tensors[1:]:
-        if tensor.device != tensors[0].device:
-            raise different_devices(tensors[0], tensor)
+class _Operator:
+    """One registered operator. Its methods are what the dispatcher and autograd call."""
 
+    def __init__(self, schema: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> None:
+        name, _, signature = schema.partition("(")
+        arguments, _, results = signature.partition("->")
+        self.rule, self.tensor_count = rule, arguments.count("Tensor ")
+        self.option_count = arguments.count(",") + 1 - self.tensor_count
+        self.result_count = results.count("Tensor")
+        self.eager_node = node(rule.__name__, forward=self.eager_forward, backward=self.backward)
 
-def operator(name: str, rule: type[Rule]) -> Callable[..., Tensor]:
-    """Registers torch_skewexp::name, and returns the function that calls it.
+        full_name = f"torch_skewexp::{name}"
+        _LIBRARY.define(schema, tags=tags)
+        _LIBRARY.impl(name, self.kernel, "CompositeExplicitAutograd")
+        torch.library.register_fake(full_name, self.fake, lib=_LIBRARY)
+        torch.library.register_vmap(full_name, self.vmap, lib=_LIBRARY)
+        if NODES.missing:  # See Note [Private names].
+            torch.library.register_autograd(
+                full_name, self.backward, setup_context=self.setup_context, lib=_LIBRARY
+            )
+        else:
+            methods = {"forward": self.forward, "backward": self.traced_backward, "jvp": self.jvp}
+            _LIBRARY.impl(name, autograd_kernel(node(rule.__name__, **methods)), "Autograd")
+        self.registered = getattr(torch.ops.torch_skewexp, name).default
 
-    Tags belong to an operator, not to a call. So a rule that waits unless a norm is promised also
-    gets the operator name_bounded, which has no tag.
-    """
-    plain = _register(name, rule, () if rule.waits is Waits.NEVER else _UNSAFE)
-    if rule.waits is not Waits.UNLESS_PROMISED:
-        return plain
-    bounded = _register(f"{name}_bounded", rule, ())
+    def as_tuple(self, output: Any) -> tuple[Tensor, ...]:
+        return (output,) if self.result_count == 1 else output
 
-    def call(*args: Any) -> Tensor:
-        return bounded(*args) if ":" in args[-1] else plain(*args)
+    def eager_kernel(self, args: Sequence[Any]) -> tuple[Tensor, ...]:
+        tensors, options = args[: self.tensor_count], args[self.tensor_count :]
+        ready = tensors if self.rule.takes_any_strides else dense(tensors)
+        return self.as_tuple(self.rule.kernel(*ready, *options))
 
-    return call
-
-
-def _register(name: str, rule: type[Rule], tags: tuple[torch.Tag, ...]) -> Callable[..., Tensor]:
-    """Returns the function that calls the new operator.
-
-    The dispatcher is slow beside one small matrix. So while nothing traces or transforms the call,
-    that function runs the kernel itself, or a bare autograd node over it.
-    """
-    parameters = inspect.signature(rule.kernel).parameters.values()
-    count = sum(parameter.annotation is Tensor for parameter in parameters)
-    # Options get None for a gradient. The bare node has one fewer, and autograd ignores the extra
-    # None.
-    unused = (None,) * (len(parameters) + 1 - count)
-    single, kernel, keep = rule.results == 1, rule.kernel, rule.keep
-    alone = getattr(rule, "alone", kernel if single else lambda *args: kernel(*args)[0])
-    eager, ready = getattr(rule, "eager", kernel), list if rule.strided else dense
-
-    def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
-        if cotangent is None:
-            return (None,) * count + unused
-        return (
-            *rule.vjp(cotangent, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options),
-            *unused,
-        )
-
-    def bare_forward(ctx: Any, *args: Any) -> Tensor:
-        tensors, ctx.options = args[:count], args[count:]
-        results = eager(*ready(tensors), *ctx.options)
-        results = (results,) if single else results
-        ctx.save_for_backward(*keep(tensors, results))
+    def eager_forward(self, ctx: Any, *args: Any) -> Tensor:
+        results, ctx.options = self.eager_kernel(args), args[self.tensor_count :]
+        ctx.save_for_backward(*self.rule.save(args[: self.tensor_count], results))
         return results[0]
 
-    def fake(*args: Any) -> Any:
+    def kernel(self, *args: Any) -> Any:
+        with lazy_views(args[0]):
+            ready = *dense(args[: self.tensor_count]), *args[self.tensor_count :]
+            results = dense(self.as_tuple(self.rule.kernel(*ready)))
+        return results[0] if self.result_count == 1 else tuple(results)
+
+    def fake(self, *args: Any) -> Any:
         # This also serves real tensors if one is on the meta device, and its result is not filled.
-        _require_one_device(args[:count])
-        return rule.fake(*args)
+        for tensor in args[1 : self.tensor_count]:
+            if tensor.device != args[0].device:
+                raise different_devices(args[0], tensor)
+        return self.rule.fake(*args)
 
-    def registered_kernel(*args: Any) -> Any:
-        with private.lazy_conjugation(), private.lazy_negation():
-            results = kernel(*dense(args[:count]), *args[count:])
-            results = dense((results,) if single else results)
-        return results[0] if single else tuple(results)
-
-    def forward(ctx: Any, *args: Any) -> Any:
-        tensors, ctx.options, next_level = args[:count], args[count:-1], args[-1]
+    def forward(self, ctx: Any, *args: Any) -> Any:
+        *inputs, next_level = args
         with next_level:
-            output = registered(*tensors, *ctx.options)
-        results = (output,) if single else output
-        saved = keep(tensors, results)
+            output = self.registered(*inputs)
+        ctx.save_for_forward(*self.setup_context(ctx, inputs, output))
+        return output
+
+    def setup_context(self, ctx: Any, inputs: Sequence[Any], output: Any) -> Sequence[Tensor]:
+        tensors, ctx.options = inputs[: self.tensor_count], inputs[self.tensor_count :]
+        results = self.as_tuple(output)
+        saved = self.rule.save(tensors, results)
         ctx.dtypes = [tensor.dtype for tensor in tensors]
         ctx.mark_non_differentiable(*results[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
-        return output
+        return saved
 
-    def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
-        with private.primals(ctx.saved_tensors) as saved:
+    def backward(self, ctx: Any, cotangent: Tensor | None, *_: Any) -> Gradients:
+        if cotangent is None:
+            return (None,) * (self.tensor_count + self.option_count)
+        gradients = self.rule.vjp(cotangent, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options)
+        return *gradients, *(None,) * self.option_count
+
+    def traced_backward(self, ctx: Any, *cotangents: Tensor | None) -> Gradients:
+        """`forward` has one more argument than the operator."""
+        return *self.backward(ctx, *cotangents), None
+
+    def jvp(self, ctx: Any, *tangents: Tensor | None) -> Any:
+        with primals(ctx.saved_tensors) as saved:
             # PyTorch lets a tangent have another dtype than its primal. The kernels do not.
-            given = [
-                t if t is None else t.to(d) for t, d in zip(tangents, ctx.dtypes, strict=False)
-            ]
-            tangent = rule.jvp(given, *saved, *ctx.options)
-        return tangent if single else (tangent, *(None,) * (rule.results - 1))
+            pairs = zip(tangents, ctx.dtypes, strict=False)
+            given = [None if tangent is None else tangent.to(dtype) for tangent, dtype in pairs]
+            result = self.rule.jvp(given, *saved, *ctx.options)
+        return result if self.result_count == 1 else (result, *(None,) * (self.result_count - 1))
 
-    def vmap(info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
-        if rule.on_columns and all(dim is None for dim in (in_dims[0], *in_dims[2:])):
+    def vmap(self, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        if self.rule.acts_on_columns and all(dim is None for dim in (in_dims[0], *in_dims[2:])):
             X = args[1].movedim(in_dims[1], -1)
-            Y = registered(args[0], X.flatten(-2), *args[2:])
+            Y = self.registered(args[0], X.flatten(-2), *args[2:])
             return Y.view(*Y.shape[:-1], *X.shape[-2:]), Y.dim()
         tensors = [
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-            for tensor, dim in zip(args[:count], in_dims, strict=False)
+            for tensor, dim in zip(args[: self.tensor_count], in_dims, strict=False)
         ]
-        return registered(*tensors, *args[count:]), 0 if single else (0,) * rule.results
+        output = self.registered(*tensors, *args[self.tensor_count :])
+        return output, 0 if self.result_count == 1 else (0,) * self.result_count
 
-    bare = private.node(rule.__name__, forward=bare_forward, backward=backward)
-    full = private.node(rule.__name__, forward=forward, backward=backward, jvp=jvp)
 
-    arguments = ", ".join(f"{_SCHEMA_TYPES[p.annotation]} {p.name}" for p in parameters)
-    _LIBRARY.define(f"{name}({arguments}) -> ({', '.join(['Tensor'] * rule.results)})", tags=tags)
-    _LIBRARY.impl(name, registered_kernel, "CompositeExplicitAutograd")
-    _LIBRARY.impl(name, private.autograd_kernel(full), "Autograd")
-    torch.library.register_fake(f"torch_skewexp::{name}", fake, lib=_LIBRARY)
-    torch.library.register_vmap(f"torch_skewexp::{name}", vmap, lib=_LIBRARY)
-    registered = getattr(torch.ops.torch_skewexp, name).default
+def _caller(operator: _Operator) -> Callable[..., Tensor]:
+    """The dispatcher is slow beside one small matrix, so eager code goes around it."""
+    count, registered = operator.tensor_count, operator.registered
+    is_single = operator.result_count == 1
 
     def call(*args: Any) -> Tensor:
         tensors = args[:count]
-        if not private.watched(tensors) and SKIP_DISPATCHER.taken():
-            if torch.is_grad_enabled():
-                for tensor in tensors:
-                    if tensor.requires_grad:
-                        return bare(*args)
-            return alone(*ready(tensors), *args[count:])
-        results = registered(*args)
-        return results if single else results[0]
+        if not is_traced(tensors) and SKIP_DISPATCHER.taken():
+            if needs_node(tensors):
+                return operator.eager_node(*args)
+            return operator.eager_kernel(args)[0]
+        if NODES.missing and any(map(has_tangent, tensors)):
+            NODES.require()
+        output = registered(*args)
+        return output if is_single else output[0]
+
+    return call
+
+
+def operator(schema: str, rule: type[Rule]) -> Callable[..., Tensor]:
+    """Registers the operator in the namespace torch_skewexp, and returns a function that calls it.
+
+    Tags belong to an operator, and not to a call. So a rule that needs no host sync under
+    `max_norm` also gets an operator whose name ends in "_bounded", which has no tag.
+    """
+    plain = _caller(_Operator(schema, rule, () if rule.host_sync is HostSync.NEVER else _UNSAFE))
+    if rule.host_sync is not HostSync.WITHOUT_MAX_NORM:
+        return plain
+    bounded = _caller(_Operator(schema.replace("(", "_bounded(", 1), rule, ()))
+
+    def call(*args: Any) -> Tensor:
+        return plain(*args) if parse(args[-1]).max_norm is None else bounded(*args)
 
     return call

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from .._compat.precision import full_precision
 from .._math.batches import broadcast
-from .._torch.precision import full_precision
-from .operator import Gradients, Rule, Waits, operator, total
+from .operator import Gradients, HostSync, Rule, operator, total
 
 
 class Product(Rule):
     """A @ B that autocast and TF32 leave alone, in compiled code too."""
 
-    on_columns = strided = True
-    waits = Waits.NEVER
+    acts_on_columns = takes_any_strides = True
+    host_sync = HostSync.NEVER
 
     @staticmethod
     @full_precision
@@ -34,7 +34,7 @@ class Product(Rule):
         return total(None if dA is None else product(dA, B), None if dB is None else product(A, dB))
 
 
-_product = operator("product", Product)
+_product = operator("product(Tensor A, Tensor B) -> Tensor", Product)
 
 
 def product(A: Tensor, B: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._backends import must_not_wait, promise_of
+from .._backends.choice import forbids_host_sync, parse
 from .._math import polynomial
-from .operator import Gradients, Rule, Waits, operator, total
+from .operator import Gradients, HostSync, Rule, operator, total
 
 
 class Series(Rule):
@@ -47,18 +47,20 @@ class Series(Rule):
 
 
 class BoundedSeries(Series):
-    waits = Waits.NEVER
+    host_sync = HostSync.NEVER
 
     @staticmethod
     def kernel(A: Tensor, directions: Tensor, backend: str) -> Tensor:  # type: ignore[override]
-        return polynomial.derivative(A, directions.unbind(-3), promise_of(backend))
+        return polynomial.derivative(A, directions.unbind(-3), parse(backend).max_norm)
 
 
-_series = operator("series", Series)
-_bounded = operator("series_bounded", BoundedSeries)
+_series = operator("series(Tensor A, Tensor directions) -> Tensor", Series)
+_bounded = operator(
+    "series_bounded(Tensor A, Tensor directions, str backend) -> Tensor", BoundedSeries
+)
 
 
 def series(backend: str, A: Tensor, *directions: Tensor) -> Tensor:
     """There is at least one direction."""
     stacked = torch.stack(directions, -3)
-    return _bounded(A, stacked, backend) if must_not_wait(backend, A) else _series(A, stacked)
+    return _bounded(A, stacked, backend) if forbids_host_sync(backend, A) else _series(A, stacked)

@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from .._algorithms import gram
-from .._algorithms.bounds import promise_for
+from .._algorithms.bounds import with_measured_bound
 from .._algorithms.thin import columns, derivative, gradient
-from .._backends import by_products
+from .._backends.choice import by_products
 from .._math.factors import factor_shape
 from .._math.polynomial import REACH
-from .._switch import GRAM_FORM
-from .operator import Gradients, Rule, Waits, operator, total
+from .._switch import GRAM_FORM, SKIP_DISPATCHER
+from .fusion import Forward, Fusion, fused
+from .operator import Gradients, HostSync, Rule, operator, total
 
 
 class Thin(Rule):
-    results = 3
-
     @staticmethod
     def kernel(X: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
         return columns(backend, X)
@@ -30,7 +29,7 @@ class Thin(Rule):
         return X.new_empty(X.shape), X.new_empty((*batch, k, n - k)), X.new_empty(factor_shape(K))
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
+    def save(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
         return tensors[0], *results[1:]
 
     @staticmethod
@@ -47,37 +46,24 @@ class Thin(Rule):
 
 
 class ThinByProducts(Rule):
-    """Its state is empty. In eager code, its shape tells the backward pass the bound."""
+    """The columns in the form of `_algorithms/gram.py`. The second result is unused, and empty."""
 
-    results = 2
-    waits = Waits.UNLESS_PROMISED
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
     def kernel(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
         return gram.columns(backend, X)[0], X.new_empty((*X.shape[:-2], 0, 0))
 
     @staticmethod
-    def eager(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        Y, bound = gram.columns(backend, X)
-        eighths = math.floor(8 * bound) + 1 if bound <= REACH else 0
-        return Y, X.new_empty((*X.shape[:-2], eighths, 0))
-
-    @staticmethod
     def fake(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
         return X.new_empty(X.shape), X.new_empty((*X.shape[:-2], 0, 0))
 
     @staticmethod
-    def keep(tensors: Sequence[Tensor], results: Sequence[Tensor]) -> Sequence[Tensor]:
-        return tensors[0], results[1]
-
-    @staticmethod
-    def vjp(G: Tensor, _: object, X: Tensor, state: Tensor, backend: str) -> Gradients:
-        if eighths := state.shape[-2]:
-            backend = promise_for(backend, eighths / 8, 2 * X.shape[-1])
+    def vjp(G: Tensor, _: object, X: Tensor, backend: str) -> Gradients:
         return (thin_series(X, [G], True, backend),)
 
     @staticmethod
-    def jvp(tangents: tuple[Tensor], X: Tensor, state: Tensor, backend: str) -> Tensor:
+    def jvp(tangents: tuple[Tensor], X: Tensor, backend: str) -> Tensor:
         return thin_series(X, [tangents[0]], False, backend)
 
 
@@ -125,7 +111,7 @@ class ThinSeries(Rule):
     G gives the plain form, and leaving out a Y the adjoint one, so the rules close on themselves.
     """
 
-    waits = Waits.UNLESS_PROMISED
+    host_sync = HostSync.WITHOUT_MAX_NORM
 
     @staticmethod
     def kernel(X: Tensor, directions: Tensor, adjoint: bool, backend: str) -> Tensor:
@@ -176,15 +162,45 @@ class ThinSeries(Rule):
         )
 
 
-_thin = operator("thin", Thin)
-_by_products = operator("thin_by_products", ThinByProducts)
-thin_adjoint = operator("thin_adjoint", ThinAdjoint)
-_thin_series = operator("thin_series", ThinSeries)
+_thin = operator("thin(Tensor X, str backend) -> (Tensor, Tensor, Tensor)", Thin)
+_by_products = operator(
+    "thin_by_products(Tensor X, str backend) -> (Tensor, Tensor)", ThinByProducts
+)
+thin_adjoint = operator(
+    "thin_adjoint(Tensor X, Tensor Ut, Tensor factors, Tensor G, str backend) -> Tensor",
+    ThinAdjoint,
+)
+_thin_series = operator(
+    "thin_series(Tensor X, Tensor directions, bool adjoint, str backend) -> Tensor", ThinSeries
+)
+
+
+class EagerThinByProducts(Fusion):
+    """The backward pass gets the measured norm as its `max_norm`, and so needs no host sync."""
+
+    tensor_count = 1
+    chain = staticmethod(_by_products)
+    backward = vjp = staticmethod(ThinByProducts.vjp)
+
+    @staticmethod
+    def forward_only(X: Tensor, backend: str) -> Tensor:
+        return gram.columns(backend, X.contiguous())[0]
+
+    @staticmethod
+    def forward(X: Tensor, backend: str) -> Forward:
+        Y, bound = gram.columns(backend, X.contiguous())
+        # Rounding the bound up leaves a margin, and keeps the number of distinct backends small.
+        if bound <= REACH:
+            backend = with_measured_bound(backend, (math.floor(8 * bound) + 1) / 8, 2 * X.shape[-1])
+        return Y, [X], [backend]
+
+
+_eager_by_products = fused(EagerThinByProducts, SKIP_DISPATCHER)
 
 
 def thin(X: Tensor, backend: str) -> Tensor:
     if by_products(backend, X) and GRAM_FORM.taken():
-        return _by_products(X, backend)
+        return _eager_by_products(X, backend)
     return _thin(X, backend)
 
 

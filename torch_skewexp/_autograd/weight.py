@@ -4,46 +4,55 @@ import torch
 from torch import Tensor
 
 from .._backends import choose
-from .._backends.base import memo_parts
+from .._backends.saved import Saved, State, for_operators, memo_parts
 from .._math.layouts import LOWER
 from .._switch import FUSED_WEIGHT
 from .exponential import derivative, exp
-from .fusion import Fusion, fused
-from .layouts import fold, unfold
+from .fusion import Forward, Fusion, fused
+from .layouts import to_skew, to_skew_adjoint
 from .operator import Gradients
 from .product import product
 
 
 class Weight(Fusion):
-    """The memo has copies of both inputs, which may be written before the backward pass runs.
+    """The memo has copies of both inputs, since they may be written before the backward pass runs.
 
     An optimizer may step X, and DistributedDataParallel overwrites buffers before each forward
-    pass. `link` holds X again, where autograd does not check it, to lead higher derivatives to it.
+    pass. X itself is kept where autograd does not check it, to lead higher derivatives to it.
     """
 
-    @staticmethod
-    def chain(X: Tensor, base: Tensor, link: object, backend: str) -> Tensor:
-        return product(base.clone(), exp(unfold(X, LOWER, False, backend), False, backend))
+    tensor_count = 2
 
     @staticmethod
-    def alone(X: Tensor, base: Tensor, link: object, backend: str) -> Tensor:
+    def chain(X: Tensor, base: Tensor, backend: str) -> Tensor:
+        return product(base.clone(), exp(to_skew(X, LOWER, False, backend), False, backend))
+
+    @staticmethod
+    def forward_only(X: Tensor, base: Tensor, backend: str) -> Tensor:
         return choose(backend, X).weight(X.contiguous(), base.contiguous(), False)[0]
 
     @staticmethod
-    def forward(X: Tensor, base: Tensor, link: object, backend: str) -> tuple[Tensor | None, ...]:
-        return choose(backend, X).weight(X.contiguous(), base.contiguous(), True)
+    def forward(X: Tensor, base: Tensor, backend: str) -> Forward:
+        W, memo = choose(backend, X).weight(X.contiguous(), base.contiguous(), True)
+        return W, [memo.data], (memo.state, memo.squarings, X, backend)
 
     @staticmethod
-    def backward(G: Tensor, _: object, memo: Tensor, link: object, backend: str) -> Gradients:
-        return choose(backend, G).weight_adjoint(memo.contiguous(), G.contiguous()), None
+    def backward(
+        G: Tensor, _: object, data: Tensor, state: State, squarings: int, X: Tensor, backend: str
+    ) -> Gradients:
+        memo = Saved(state, data.contiguous(), squarings)
+        return choose(backend, G).weight_adjoint(memo, G.contiguous()), None
 
     @staticmethod
-    def vjp(G: Tensor, _: object, memo: Tensor, link: tuple[Tensor], backend: str) -> Gradients:
-        A, base, state = memo_parts(memo, G.shape)
-        if torch.is_grad_enabled():
-            A = A + unfold(link[0] - link[0].detach(), LOWER, False, backend)
-        gradient = derivative(A, state, product(base.mH, G), True, backend)
-        return fold(gradient, LOWER, backend), None
+    def vjp(
+        G: Tensor, _: object, data: Tensor, state: State, squarings: int, X: Tensor, backend: str
+    ) -> Gradients:
+        A, base, saved = memo_parts(Saved(state, data, squarings), G)
+        factors = for_operators(saved, A)
+        if torch.is_grad_enabled():  # Adding this zero leads higher derivatives to X.
+            A = A + to_skew(X - X.detach(), LOWER, False, backend)
+        gradient = derivative(A, factors, product(base.mH, G), True, backend)
+        return to_skew_adjoint(gradient, LOWER, backend), None
 
 
 _weight = fused(Weight, FUSED_WEIGHT)
@@ -53,5 +62,5 @@ def weight(X: Tensor, base: Tensor, backend: str) -> Tensor:
     # Any other base gets the broadcasting, or the error, of an ordinary product.
     matches = base.shape == X.shape and base.dtype == X.dtype and base.device == X.device
     if matches and X.numel() > 0 and not base.requires_grad:
-        return _weight(X, base, (X,), backend)
-    return Weight.chain(X, base, (X,), backend)
+        return _weight(X, base, backend)
+    return Weight.chain(X, base, backend)

@@ -1,4 +1,4 @@
-"""What every backend offers."""
+"""What every backend offers: three required methods, and others that a kernel may replace."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -6,46 +6,38 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._compat.precision import full_precision
 from .._math import layouts
 from .._math.blocks import by_block, gradient_factors
-from .._math.factors import DEXP, DEXP_ADJOINT, factor_shape, scale_angles
+from .._math.factors import DEXP, DEXP_ADJOINT, scale_angles
 from .._math.matrices import inner, skew
 from .._math.skew_check import check_skew
-from .._torch.precision import full_precision
+from .saved import NOTHING, Saved, State, memo_parts, state_shape
 
 
-def _at_times(factors: Tensor, t: Tensor) -> Tensor:
+def _factors_at_times(factors: Tensor, t: Tensor) -> Tensor:
     each = factors.unsqueeze(-3).expand(*t.shape, *factors.shape[-2:])
     return scale_angles(each, t[..., None, None]).contiguous()
-
-
-def memo_parts(memo: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
-    """A, the base and the state, for a weight of this shape."""
-    count = shape.numel()
-    A, base, state = memo.tensor_split([count, 2 * count])
-    return (
-        A.view(shape),
-        base.view(shape),
-        state.view(*shape[:-2], len(state) * shape[-1] // count, shape[-1]),
-    )
 
 
 class Backend(ABC):
     """Arguments are contiguous, of shape (..., rows, n), and share one batch shape and dtype."""
 
     name: str
-    max_norm: float | None = None  # as promised to `use_backend`
-    # Whether an exponential reads the norm from the device, when none is promised.
-    waits_for_norm = False
+    max_norm: float | None = None
+    # Whether an exponential takes a host sync to read the norm, when there is no `max_norm`.
+    reads_norm = False
 
     def within(self, max_norm: float) -> "Backend":
-        promised = copy.copy(self)
-        promised.max_norm = max_norm
-        return promised
+        bounded = copy.copy(self)
+        bounded.max_norm = max_norm
+        return bounded
+
+    # The required core.
 
     @abstractmethod
     def factor(self, A: Tensor, check: bool) -> Tensor:
-        """The factors of the skew part of A. With `check`, refuses an A far from skew."""
+        """The factors of the skew part of A. With `check`, it refuses an A far from skew."""
 
     @abstractmethod
     def compose(self, factors: Tensor) -> Tensor:
@@ -53,109 +45,113 @@ class Backend(ABC):
 
     @abstractmethod
     def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
-        """The linear map of these bits, applied to X."""
+        """The linear map of these bits, applied to X. _math/factors.py names the maps."""
 
-    def state_shape(self, A: Tensor) -> tuple[int, ...]:
-        """Of what `exp` saves. It has no rows if `derivative` works from A alone."""
-        return factor_shape(A)
+    # The exponential and its derivative.
 
-    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        """exp(A), and the state that `derivative` needs."""
+    def best_state(self, A: Tensor) -> State:
+        """What this backend would save for a derivative, where no graph has a say."""
+        return State.FACTORS
+
+    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
+        """exp(A), and the state that is asked for or a smaller one. See Note [Saved states]."""
         factors = self.factor(A, check)
-        return self.compose(factors), factors
+        saved = NOTHING if save is State.NOTHING else Saved(State.FACTORS, factors)
+        return self.compose(factors), saved
 
-    def exp_alone(self, A: Tensor, check: bool) -> Tensor:
-        """exp(A), when no derivative will follow."""
-        return self.exp(A, check)[0]
-
-    def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
-        """Dexp(A)[skew(X)] or its adjoint. `state` is from `exp`, or is the factors of A."""
-        return self.apply(state, X, DEXP_ADJOINT if adjoint else DEXP)
-
-    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        """As `exp`, where no graph records the state, so that it may have any shape."""
-        return self.exp(A, check)
+    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
+        """Dexp(A)[skew(X)], or its adjoint on X."""
+        if saved.data is None or saved.state is State.NOTHING:
+            factors = self.factor(A, False)
+        else:
+            factors = saved.data[..., : state_shape(State.FACTORS, A)[-2], :]
+        return self.apply(factors, X, DEXP_ADJOINT if adjoint else DEXP)
 
     def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
         """As `apply` for an inverse map, and whether any matrix may be on the conjugate locus."""
         return self.apply(factors, X, bits), True
 
+    def exp_at_times(self, factors: Tensor, t: Tensor) -> Tensor:
+        """exp(t A), of shape (..., T, n, n), for time points t of shape (..., T)."""
+        return self.compose(_factors_at_times(factors, t))
+
+    def exp_at_times_adjoint(
+        self, A: Tensor, factors: Tensor, t: Tensor, G: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients in A and in t, for the cotangent G."""
+        D = self.apply(_factors_at_times(factors, t), G, DEXP_ADJOINT)
+        return skew((D * t[..., None, None]).sum(-3)), inner(D, skew(A).unsqueeze(-3))
+
+    # Layouts and products.
+
+    def to_skew(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
+        """The skew matrix that is stored in this layout. `check` and its t are for the full one."""
+        if check:
+            check_skew(stored, t)
+        return layouts.to_skew(stored, layout).contiguous()
+
+    def to_skew_adjoint(self, G: Tensor, layout: int) -> Tensor:
+        return layouts.to_skew_adjoint(G, layout).contiguous()
+
+    @full_precision
+    def multiply(self, A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
+        """A @ B, for any strides. The result is contiguous, or is `out`, whose rows must be."""
+        return A @ B if out is None else out.copy_(A @ B)
+
+    # All that a square layer or an adapter needs, which a library can do in one call.
+
+    def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
+        """base @ exp(A) for the layout LOWER. With `save`, also the memo of `memo_parts`."""
+        A = self.to_skew(X, layouts.LOWER, False)
+        Q, saved = self.exp(A, False, self.best_state(A) if save else State.NOTHING)
+        if save:
+            parts = [A, base] if saved.data is None else [A, base, saved.data]
+            saved = saved._replace(data=torch.cat([part.flatten() for part in parts]))
+        return self.multiply(base, Q), saved
+
+    def weight_adjoint(self, memo: Saved, G: Tensor) -> Tensor:
+        """The gradient in X, for the cotangent G of the weight."""
+        A, base, saved = memo_parts(memo, G)
+        gradient = self.derivative(A, saved, self.multiply(base.mH, G), True)
+        return self.to_skew_adjoint(gradient, layouts.LOWER)
+
+    def apply_blocks(self, x: Tensor, Q: Tensor, transposed: bool) -> Tensor:
+        """x times the blocks Q, as in `_math/blocks.py`. Both may have any strides."""
+        y = Q.new_empty(x.shape)
+        self.multiply(by_block(x, Q), Q.mT if transposed else Q, by_block(y, Q))
+        return y
+
+    def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
+        """As `apply_blocks`, from the blocks' generators."""
+        Q, _ = self.exp(self.to_skew(packed, layout, False), False, State.NOTHING)
+        return self.apply_blocks(x, Q, transposed)
+
+    def rotate_adjoint(
+        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        """The gradients in x, if that is needed, and in the generators."""
+        A = self.to_skew(packed, layout, False)
+        Q, saved = self.exp(A, False, self.best_state(A))
+        dA = self.derivative(A, saved, self.multiply(*gradient_factors(x, G, Q, transposed)), True)
+        dx = self.apply_blocks(G, Q, not transposed) if needs_dx else None
+        return dx, self.to_skew_adjoint(dA, layout)
+
+    # Optional kernels for logarithms, as in csrc/skewexp.h. None leaves the work to the caller.
+
     def quick_log(self, Q: Tensor) -> tuple[Tensor, Tensor] | None:
-        """As `skewexp_log` in csrc/skewexp.h. None leaves every matrix to the careful method."""
+        """The principal logarithms, and each one's drift, which is NaN where it has failed."""
+        return None
+
+    def quick_log_near(self, A: Tensor, near: Tensor) -> tuple[Tensor, Tensor | None] | None:
+        """From the principal logarithms A to those near `near`, and a mask of any unsure ones."""
         return None
 
     def log_adjoint(self, Q: Tensor, A: Tensor, G: Tensor) -> Tensor | None:
-        """The gradient in Q of its logarithm A. None leaves it to the operators."""
-        return None
-
-    def quick_log_near(
-        self, principal: Tensor, near: Tensor
-    ) -> tuple[Tensor, Tensor | None] | None:
-        """As `skewexp_log_near`: the logarithms, and a mask of any unsure ones. None declines."""
+        """The gradient in Q, for the cotangent G of its logarithm A."""
         return None
 
     def walk(
         self, factors: Tensor, noise: Tensor, start: Tensor, keep_turns: bool
     ) -> tuple[Tensor, Tensor] | None:
-        """As `skewexp_walk`: the logarithms, and a mask of the far ones. None declines."""
+        """The logarithms along paths, and a mask of those that are far from the one before."""
         return None
-
-    def unfold(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
-        """The skew matrix that is stored in this layout. `check` and its t are for the full one."""
-        if check:
-            check_skew(stored, t)
-        return layouts.unfold(stored, layout).contiguous()
-
-    def fold(self, G: Tensor, layout: int) -> Tensor:
-        """The adjoint of `unfold`."""
-        return layouts.fold(G, layout).contiguous()
-
-    @full_precision
-    def multiply(self, A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
-        """A @ B, for any strides. It is contiguous, or is `out`, whose rows must be."""
-        return A @ B if out is None else out.copy_(A @ B)
-
-    def weight(self, X: Tensor, base: Tensor, keep: bool) -> tuple[Tensor, Tensor | None]:
-        """base @ exp(A) for the layout LOWER, and with `keep` a memo for `weight_adjoint`."""
-        if not keep:
-            return self.multiply(base, self.exp_stored(X, layouts.LOWER)), None
-        A = self.unfold(X, layouts.LOWER, False)
-        Q, state = self.exp_eagerly(A, False)
-        return self.multiply(base, Q), torch.cat([A.flatten(), base.flatten(), state.flatten()])
-
-    def weight_adjoint(self, memo: Tensor, G: Tensor) -> Tensor:
-        A, base, state = memo_parts(memo, G.shape)
-        return self.fold(self.derivative(A, state, self.multiply(base.mH, G), True), layouts.LOWER)
-
-    def turn(self, x: Tensor, Q: Tensor, back: bool) -> Tensor:
-        """The rows x times the blocks Q, as in `_math/blocks.py`. Both may have any strides."""
-        y = Q.new_empty(x.shape)
-        self.multiply(by_block(x, Q), Q.mT if back else Q, by_block(y, Q))
-        return y
-
-    def rotate(self, x: Tensor, packed: Tensor, layout: int, back: bool) -> Tensor:
-        """The same, from the blocks' generators."""
-        return self.turn(x, self.exp_stored(packed, layout), back)
-
-    def exp_stored(self, stored: Tensor, layout: int) -> Tensor:
-        return self.exp_alone(self.unfold(stored, layout, False), False)
-
-    def rotate_adjoint(
-        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, back: bool, in_x: bool
-    ) -> tuple[Tensor | None, Tensor]:
-        """The gradients in x, if that is wanted, and in the generators."""
-        A = self.unfold(packed, layout, False)
-        Q, state = self.exp_eagerly(A, False)
-        dA = self.derivative(A, state, self.multiply(*gradient_factors(x, G, Q, back)), True)
-        return self.turn(G, Q, not back) if in_x else None, self.fold(dA, layout)
-
-    def flow(self, factors: Tensor, t: Tensor) -> Tensor:
-        """exp(t A), of shape (..., times, n, n), for t of shape (..., times)."""
-        return self.compose(_at_times(factors, t))
-
-    def flow_adjoint(
-        self, A: Tensor, factors: Tensor, t: Tensor, G: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The gradients in A and in t."""
-        D = self.apply(_at_times(factors, t), G, DEXP_ADJOINT)
-        return skew((D * t[..., None, None]).sum(-3)), inner(D, skew(A).unsqueeze(-3))

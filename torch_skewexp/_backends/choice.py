@@ -1,44 +1,57 @@
 """Which backend a thread has asked for.
 
-The choice is one string, such as "auto", or "auto:2.5" with a promised norm. Operators take it as
-an argument, so that a backward pass and a traced graph keep the choice of their forward pass.
+Note [The backend string]
+The choice travels as one string, such as "auto", or "auto:2.5" with a `max_norm`. Every operator
+takes that string as its last argument, so that a backward pass and a traced graph keep the choice
+of their forward pass. Only `Choice` knows how the string is spelled.
 """
 
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .native import library
 
 NAMES = ("auto", "native", "linalg", "matmul")
-LARGEST_PROMISE = 1e4  # beyond it, the squarings lose more in float32 than can be repaired
+# Beyond this norm, the squarings lose more in float32 than can be repaired.
+LARGEST_MAX_NORM = 1e4
+
+
+class Choice(NamedTuple):
+    name: str
+    max_norm: float | None = None
+
+
+def parse(backend: str) -> Choice:
+    name, _, max_norm = backend.partition(":")
+    return Choice(name, float(max_norm) if max_norm else None)
+
+
+def with_max_norm(backend: str, max_norm: float | None) -> str:
+    """The string of the same backend, with this `max_norm` in the place of any that it has."""
+    name = parse(backend).name
+    return name if max_norm is None else f"{name}:{max_norm!r}"
+
+
+def by_products(backend: str, like: Tensor) -> bool:
+    """Whether exponentials of such matrices take a polynomial, and no factorization."""
+    name = parse(backend).name
+    return name == "matmul" or not (like.is_cpu or name == "linalg")
+
+
+def forbids_host_sync(backend: str, like: Tensor) -> bool:
+    return parse(backend).max_norm is not None and by_products(backend, like)
 
 
 class _Setting(threading.local):
     def __init__(self) -> None:
-        self.name = "auto"
+        self.backend = "auto"
 
 
 setting = _Setting()
-
-
-def promising(name: str, max_norm: float) -> str:
-    return f"{name}:{max_norm!r}"
-
-
-def promise_of(name: str) -> float | None:
-    return float(name.split(":")[1]) if ":" in name else None
-
-
-def by_products(name: str, like: Tensor) -> bool:
-    """Whether exponentials of such matrices take a polynomial, and no factors."""
-    return name.startswith("matmul") or not (like.is_cpu or name == "linalg")
-
-
-def must_not_wait(name: str, like: Tensor) -> bool:
-    return ":" in name and by_products(name, like)
 
 
 def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextManager[None]:
@@ -48,10 +61,10 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
 
     Args:
         name: "auto", "native", "linalg" or "matmul".
-        max_norm: a promise that no generator, times its `t`, has a larger 2-norm. Exponentials,
-            their derivatives and layers then never wait for a GPU, so a CUDA graph can capture
-            them. A matrix that is out of reach, or that fails the check, gives NaN. The CPU's
-            native backend has nothing to wait for, and ignores the promise.
+        max_norm: a bound on the 2-norm of every generator, times its `t`. Exponentials, their
+            derivatives and layers then need no host sync, so a CUDA graph can capture them. A
+            matrix that is beyond the bound, or that fails the check, may give NaN. The CPU's native
+            backend needs no bound, and ignores it.
 
     Returns:
         The context.
@@ -74,24 +87,22 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
     if max_norm is None:
         return using(name)
     if name == "linalg":
-        raise ValueError(
-            '"linalg" always waits for the device: give max_norm to "auto" or "matmul"'
-        )
-    if not 0 <= max_norm <= LARGEST_PROMISE:
+        raise ValueError('"linalg" always needs a host sync: give max_norm to "auto" or "matmul"')
+    if not 0 <= max_norm <= LARGEST_MAX_NORM:
         raise ValueError(f"max_norm is {max_norm}: give a number from 0 to 1e4, or leave it out")
-    return using(promising(name, float(max_norm)))
+    return using(with_max_norm(name, float(max_norm)))
 
 
 def without_max_norm() -> AbstractContextManager[None]:
-    """For a result that is stored for good, and must be right at any norm."""
-    return using(setting.name.partition(":")[0])
+    """A context for a result that is stored for good, and so must be right at any norm."""
+    return using(with_max_norm(setting.backend, None))
 
 
 @contextmanager
-def using(name: str) -> Iterator[None]:
+def using(backend: str) -> Iterator[None]:
     """As `use_backend`, for a choice that has been checked and made into a string."""
-    previous, setting.name = setting.name, name
+    previous, setting.backend = setting.backend, backend
     try:
         yield
     finally:
-        setting.name = previous
+        setting.backend = previous

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._compat.host_sync import before_host_sync
+from .._compat.precision import full_precision
 from .._math.angles import lost, rounding
 from .._math.factors import (
     BOTH_BACK,
@@ -18,10 +20,8 @@ from .._math.factors import (
     factor_shape,
 )
 from .._math.matrices import eye_like, power_of_two, skew
-from .._math.planes import sinc, synthesize, turn, turn_less_one
+from .._math.planes import rotate_pairs, rotation_less_one, sinc, synthesize
 from .._math.skew_check import check_skew
-from .._torch.precision import full_precision
-from .._torch.waits import before_waiting
 from .base import Backend
 
 Factorization = Callable[..., tuple[Tensor, Tensor]]
@@ -80,7 +80,8 @@ def _real_planes(A: Tensor) -> tuple[Tensor, Tensor]:
 def _gain(gap: Tensor, bits: int, on_locus: Tensor) -> Tensor:
     if not bits & INVERSE:
         return sinc(gap)
-    return torch.where(lost(gap, on_locus), 0, 1 / sinc(gap))  # least norm
+    # On the locus, a gain of zero gives the solution of least norm.
+    return torch.where(lost(gap, on_locus), 0, 1 / sinc(gap))
 
 
 def _mix(M: Tensor, angles: Tensor, bits: int, n: int) -> Tensor:
@@ -92,11 +93,12 @@ def _mix(M: Tensor, angles: Tensor, bits: int, n: int) -> Tensor:
     if M.is_complex():
         return M * torch.complex(p_gain * p_phase.cos(), p_gain * p_phase.sin())
     q_gain, q_phase = _gain(a + b, bits, on_locus), left - right
-    if bits & INVERSE:  # the q of a diagonal block is symmetric, and would be magnified near pi
+    # The q of a diagonal block is symmetric, and the inverse would magnify it near pi.
+    if bits & INVERSE:
         q_gain.diagonal(dim1=-2, dim2=-1).zero_()
     (xx, xy), (yx, yy) = (rows.tensor_split(2, -1) for rows in (M / 2).tensor_split(2, -2))
-    p = turn(xx + yy, yx - xy, p_gain * p_phase.cos(), p_gain * p_phase.sin())
-    q = turn(xx - yy, yx + xy, q_gain * q_phase.cos(), q_gain * q_phase.sin())
+    p = rotate_pairs(xx + yy, yx - xy, p_gain * p_phase.cos(), p_gain * p_phase.sin())
+    q = rotate_pairs(xx - yy, yx + xy, q_gain * q_phase.cos(), q_gain * q_phase.sin())
     top, bottom = [p[0] + q[0], q[1] - p[1]], [p[1] + q[1], p[0] - q[0]]
     return torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)
 
@@ -106,7 +108,7 @@ class Linalg(Backend):
 
     @full_precision
     def factor(self, A: Tensor, check: bool) -> Tensor:
-        before_waiting(A)
+        before_host_sync(A)
         if check:
             check_skew(A)
         if A.numel() == 0:
@@ -129,7 +131,7 @@ class Linalg(Backend):
 
     @full_precision
     def compose(self, factors: Tensor) -> Tensor:
-        Q = synthesize(factors[..., :-1, :], *turn_less_one(angles_of(factors) / 2))
+        Q = synthesize(factors[..., :-1, :], *rotation_less_one(angles_of(factors) / 2))
         Q.diagonal(dim1=-2, dim2=-1).add_(1)
         return Q
 

@@ -6,105 +6,103 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._compat.precision import full_precision
 from .._math import polynomial
-from .._math.factors import DEXP, DEXP_ADJOINT, empty_shape, no_factors
+from .._math.factors import DEXP, DEXP_ADJOINT
 from .._math.matrices import skew
 from .._math.skew_check import check_skew, far_from_skew, is_suspect
-from .._torch.precision import full_precision
 from .linalg import Linalg
-
-_COUNT = len(polynomial.POWERS)
-
-
-def _saved_powers(state: Tensor) -> Tensor:
-    """An eager state has the rows of the powers of A, and one more row for each squaring."""
-    n = state.shape[-1]
-    return state.reshape(-1, *state.shape[-2:])[:, : _COUNT * n].unflatten(1, (_COUNT, n))
+from .saved import NOTHING, Saved, State, state_shape
 
 
-def _skew_powers(A: Tensor, powers: Tensor) -> Tensor:
-    """A difference that overflows only sends its matrix out of reach."""
+def _as_powers(data: Tensor) -> Tensor:
+    """A view of a saved state, with the power on the first axis and the batch on the second."""
+    n = data.shape[-1]
+    return data.reshape(-1, len(polynomial.POWERS), n, n).transpose(0, 1)
+
+
+def _fill_powers(A: Tensor, powers: Tensor) -> Tensor:
+    """The powers of the skew part of A. If that overflows, its matrix is merely out of reach."""
     torch.sub(A, A.mH, out=powers[0, 0].view(A.shape)).mul_(0.5)
     return polynomial.raise_powers(powers)
 
 
 class Matmul(Linalg):
-    """Factors, for the functions that need them and for norms out of reach, are torch.linalg's."""
+    """The exponential is a polynomial. Factors, where they are needed, are still torch.linalg's."""
 
     name = "matmul"
-    waits_for_norm = True
+    reads_norm = True
 
-    def state_shape(self, A: Tensor) -> tuple[int, ...]:
-        return empty_shape(A)
-
-    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        return self.exp_alone(A, check), A.new_zeros(self.state_shape(A))
-
-    def exp_alone(self, A: Tensor, check: bool) -> Tensor:
-        return self.exp_keeping(A, check, False)[0]
-
-    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        return self.exp_keeping(A, check, True)
+    def best_state(self, A: Tensor) -> State:
+        return State.POWERS
 
     @full_precision
-    def exp_keeping(self, A: Tensor, check: bool, keep: bool) -> tuple[Tensor, Tensor]:
+    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
         if A.numel() == 0:
-            return torch.empty_like(A), no_factors(A)
-        powers = _skew_powers(A, polynomial.empty_powers(A, 0))
-        squarings, far = self.survey(A, powers, check)
+            return torch.empty_like(A), NOTHING
+        powers = _fill_powers(A, polynomial.empty_powers(A, 0))
+        squarings, out_of_reach = self._count_squarings(A, powers, check)
         E = polynomial.expm1(powers, squarings)[0]
         for _ in range(math.ceil(squarings / polynomial.MAX_SQUARINGS)):
             # Each squaring doubled the loss of orthogonality. This is Newton and Schulz's step.
             defect = (E + E.mH).baddbmm_(E.mH, E)
             E = torch.add(E, defect, alpha=-0.5).baddbmm_(E, defect, alpha=-0.5)
-        Q, state = E.view(A.shape).clone(), no_factors(A)
+        Q, saved = E.view(A.shape).clone(), NOTHING
         Q.diagonal(dim1=-2, dim2=-1).add_(1)
-        if keep and (far is None or self.max_norm is not None):
-            state = A.new_empty((*A.shape[:-2], _COUNT * A.shape[-1] + squarings, A.shape[-1]))
-            _saved_powers(state).copy_(powers[:, 0].transpose(0, 1))
-        return self.mend(Q, far, lambda: self.compose(self.factor(A[far], False))), state
+        if save is State.POWERS and (out_of_reach is None or self.max_norm is not None):
+            data = A.new_empty(state_shape(save, A))
+            _as_powers(data).copy_(powers[:, 0])
+            saved = Saved(save, data, squarings)
+        self._replace(Q, out_of_reach, lambda far: self.compose(self.factor(A[far], False)))
+        return Q, saved
 
     @full_precision
-    def derivative(self, A: Tensor, state: Tensor, X: Tensor, adjoint: bool) -> Tensor:
+    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
         """The adjoint on X is the conjugate transpose of the derivative in the direction X^H."""
         if A.numel() == 0:
             return torch.empty_like(A)
         powers, scale = polynomial.empty_powers(A, 1), polynomial.scale_of(X)
         torch.div(X.mH if adjoint else skew(X), scale, out=powers[0, 1].view(A.shape))
-        squarings, far = state.shape[-2] - _COUNT * A.shape[-1], None
-        if squarings >= 0:
-            powers[:, 0].copy_(_saved_powers(state).transpose(0, 1))
+        squarings, out_of_reach = saved.squarings, None
+        if saved.state is State.POWERS and saved.data is not None:
+            powers[:, 0].copy_(_as_powers(saved.data))
             polynomial.raise_powers(powers, 1)
         else:
-            _skew_powers(A, powers)
-        if squarings < 0 or self.max_norm is not None:
-            squarings, far = self.survey(A, powers, False)
+            _fill_powers(A, powers)
+        if saved.state is not State.POWERS or self.max_norm is not None:
+            squarings, out_of_reach = self._count_squarings(A, powers, False)
         D = polynomial.expm1(powers, squarings)[1].view(A.shape)
         D = (D - D.mH).mul_(-0.5).mul_(scale) if adjoint else D * scale
         bits = DEXP_ADJOINT if adjoint else DEXP
-        return self.mend(D, far, lambda: self.apply(self.factor(A[far], False), X[far], bits))
+        self._replace(
+            D, out_of_reach, lambda far: self.apply(self.factor(A[far], False), X[far], bits)
+        )
+        return D
 
-    def survey(self, A: Tensor, powers: Tensor, check: bool) -> tuple[int, Tensor | None]:
+    def _count_squarings(self, A: Tensor, powers: Tensor, check: bool) -> tuple[int, Tensor | None]:
         """The number of squarings, and a mask of any matrices that they do not serve."""
-        promised = self.max_norm is not None
-        flags = [is_suspect(A).any()] if check and not promised else []
-        bound, far, suspect = polynomial.survey(powers, self.max_norm, *flags)
+        is_bounded = self.max_norm is not None
+        flags = [is_suspect(A).any()] if check and not is_bounded else []
+        bound, out_of_reach, suspect = polynomial.measure(powers, self.max_norm, *flags)
         if any(suspect):
             check_skew(A)
-        if far is not None:
-            far = far.view(A.shape[:-2])
-            far = far | far_from_skew(A) if check and promised else far
-        return polynomial.squarings_for(bound, 1), far
+        if out_of_reach is not None:
+            out_of_reach = out_of_reach.view(A.shape[:-2])
+            if check and is_bounded:
+                out_of_reach = out_of_reach | far_from_skew(A)
+        return polynomial.squarings_for(bound, 1), out_of_reach
 
-    def mend(self, Y: Tensor, far: Tensor | None, by_factors: Callable[[], Tensor]) -> Tensor:
-        if far is not None and self.max_norm is not None:
-            Y.masked_fill_(far[..., None, None], math.nan)
-        elif far is not None:
-            Y[far] = by_factors()
-        return Y
+    def _replace(
+        self, Y: Tensor, out_of_reach: Tensor | None, by_factors: Callable[[Tensor], Tensor]
+    ) -> None:
+        """Matrices out of reach are factored. `max_norm` forbids that, and then they are NaN."""
+        if out_of_reach is not None and self.max_norm is not None:
+            Y.masked_fill_(out_of_reach[..., None, None], math.nan)
+        elif out_of_reach is not None:
+            Y[out_of_reach] = by_factors(out_of_reach)
 
-    def unfold(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
+    def to_skew(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
         if not check or self.max_norm is None:
-            return super().unfold(stored, layout, check, t)
-        A = super().unfold(stored, layout, False)
+            return super().to_skew(stored, layout, check, t)
+        A = super().to_skew(stored, layout, False)
         return A.masked_fill_(far_from_skew(stored)[..., None, None], math.nan)

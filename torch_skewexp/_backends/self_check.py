@@ -9,16 +9,15 @@ from .._math.matrices import skew
 from .base import Backend
 from .linalg import Linalg
 
-SIZES = (2, 3, 4, 7, 13, 32, 50)  # one for each kernel
+SIZES = (2, 3, 4, 7, 13, 32, 50)  # Each size reaches another kernel.
 
 
 def _results(backend: Backend, X: Tensor, G: Tensor) -> Tensor:
     """Every primitive that has a kernel. The first matrix is large enough to be squared."""
-    n, (Q, state) = X.shape[-1], backend.exp(skew(X), True)
+    n, (Q, saved) = X.shape[-1], backend.exp(skew(X), True, backend.best_state(X))
     W, memo = backend.weight(X, G, True)
-    assert memo is not None
     found = [Q, W, backend.weight_adjoint(memo, G)]
-    found += [backend.derivative(X, state, G, adjoint) for adjoint in (False, True)]
+    found += [backend.derivative(X, saved, G, adjoint) for adjoint in (False, True)]
     if not X.is_complex():
         factors, packed = (
             backend.factor(X / 8, False),
@@ -41,9 +40,8 @@ def self_check(backend: Backend, device: torch.device) -> str | None:
             X, G = torch.randn(2, 2, n, n, generator=generator, dtype=dtype, device="cpu") / n**0.5
             X[0] *= 4
             expected = _results(Linalg(), X, G)
-            kernels = getattr(backend, "for_complex", backend) if dtype.is_complex else backend
             try:
-                found = _results(kernels, X.to(device), G.to(device))
+                found = _results(backend, X.to(device), G.to(device))
             except RuntimeError as error:
                 if "out of memory" in str(error):
                     raise

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .matrices import skew
 
-FULL = 0  # a square matrix, of which A is the skew part
-LOWER = 1  # a square matrix X, with A = tril(X) - tril(X)^H
-PACKED = 2  # the strict lower triangle of A, row by row
-PACKED_HALF = 3  # half of its strict upper triangle, row by row, as PEFT stores it
+FULL = 0  # A is the skew part of a square matrix.
+LOWER = 1  # A is tril(X) - tril(X)^H, for a square matrix X.
+PACKED = 2  # A vector holds the strict lower triangle of A, row by row.
+PACKED_HALF = 3  # A vector holds half the strict upper triangle, row by row, as in PEFT.
 
 
 def pairs(n: int) -> int:
@@ -38,7 +38,7 @@ def _places(n: int, layout: int, device: torch.device) -> tuple[Tensor, ...]:
     return torch.triu_indices(n, n, 1, device=device).unbind()
 
 
-def unfold(stored: Tensor, layout: int) -> Tensor:
+def to_skew(stored: Tensor, layout: int) -> Tensor:
     if layout == FULL:
         return skew(stored)
     if layout == LOWER:
@@ -50,8 +50,8 @@ def unfold(stored: Tensor, layout: int) -> Tensor:
     return triangle - triangle.mH
 
 
-def fold(G: Tensor, layout: int) -> Tensor:
-    """The adjoint of `unfold`."""
+def to_skew_adjoint(G: Tensor, layout: int) -> Tensor:
+    """The adjoint of `to_skew`."""
     if layout == FULL:
         return skew(G)
     if layout == LOWER:

@@ -17,7 +17,7 @@ def cast(X: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def skew(X: Tensor) -> Tensor:
-    half = X * 0.5  # halving first cannot overflow
+    half = X * 0.5  # Halving before the subtraction cannot overflow.
     return half - half.mH
 
 

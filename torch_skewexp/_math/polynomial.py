@@ -18,8 +18,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._torch.precision import full_precision
-from .._torch.waits import read
+from .._compat.host_sync import read
+from .._compat.precision import full_precision
 
 # From examples/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (
@@ -31,7 +31,7 @@ COMBINATIONS = (
 )
 SHIFT = -3.3517313164784284
 POWERS = (1, 2, 3, 6)
-RADIUS = 2.1  # the fit is on 2.2, and its derivative is at its worst at the edge
+RADIUS = 2.1  # The fit is on 2.2, and its derivative is at its worst at the edge.
 MAX_SQUARINGS = 8
 REACH = RADIUS * 2**MAX_SQUARINGS
 
@@ -48,7 +48,7 @@ def empty_powers(A: Tensor, order: int) -> Tensor:
 
 
 def powers_of(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
-    """Those of A + sum e_i X_i."""
+    """The powers of the jet A + sum e_i X_i."""
     powers = empty_powers(A, len(directions))
     terms = {0: A} | {1 << i: X for i, X in enumerate(directions)}
     for s, component in enumerate(powers[0]):
@@ -65,7 +65,7 @@ def multiply(left: Tensor, right: Tensor, out: Tensor, keep: float, first: int =
     for s in range(len(out))[first:]:
         component = out[s]
         for t in range(s + 1):
-            if t == 0 and keep == 0:  # on MPS, beta=0 would keep a NaN that `out` happens to hold
+            if t == 0 and keep == 0:  # On MPS, beta=0 would keep a NaN that `out` holds.
                 torch.bmm(lefts[t], rights[s], out=component)
             elif t & s == t:
                 component.baddbmm_(lefts[t], rights[s ^ t], beta=keep if t == 0 else 1)
@@ -81,7 +81,7 @@ def raise_powers(powers: Tensor, first: int = 0) -> Tensor:
 
 
 def bound_for(max_norm: float, n: int) -> float:
-    """What no matrix of that 2-norm exceeds, rounding included. Below 1.5 nothing gets cheaper."""
+    """The largest bound that a matrix of this 2-norm can have. Below 1.5 nothing gets cheaper."""
     return max(1.5, 1.001 * max_norm * n ** (1 / 12))
 
 
@@ -90,13 +90,13 @@ def norm_for(bound: float, n: int) -> float:
     return bound / n ** (1 / 12)
 
 
-def survey(
+def measure(
     powers: Tensor, max_norm: float | None, *flags: Tensor
 ) -> tuple[float, Tensor | None, list[float]]:
     """A bound on the matrices in reach, a mask of any others, and the values of the flags.
 
-    With `max_norm` this never waits for the device, and takes no flags. Otherwise it waits once,
-    and again only if some matrix is out of reach.
+    With `max_norm` this needs no host sync, and takes no flags. Otherwise it takes one host sync,
+    and a second only if some matrix is out of reach.
     """
     sixth = powers[-1, 0]
     if max_norm is not None:
@@ -111,7 +111,7 @@ def survey(
 
 
 def squarings_for(bound: float, order: int) -> int:
-    radius = RADIUS if order < 2 else 0.75 * RADIUS  # each derivative needs more room at the edge
+    radius = RADIUS if order < 2 else 0.75 * RADIUS  # Each derivative needs more margin.
     return math.ceil(math.log2(bound / radius)) if bound > radius else 0
 
 
@@ -126,7 +126,7 @@ def square(E: Tensor, times: int, only_last: bool) -> Tensor:
 
 @functools.cache
 def _weights(squarings: int, dtype: torch.dtype, pinned: bool) -> Tensor:
-    """Kept for good, since a copy that does not wait, or a CUDA graph, reads it at a later time."""
+    """The table stays alive, since an asynchronous copy or a CUDA graph reads it later."""
     weights = [
         [c / 2 ** (squarings * k) for c, k in zip(row, POWERS, strict=True)] for row in COMBINATIONS
     ]
@@ -150,7 +150,7 @@ def derivative(A: Tensor, directions: Sequence[Tensor], max_norm: float | None =
         return torch.empty_like(A)
     scales = [scale_of(X) for X in directions]
     powers = powers_of(A, [X / scale for X, scale in zip(directions, scales, strict=True)])
-    bound, far, _ = survey(powers, max_norm)
+    bound, far, _ = measure(powers, max_norm)
     result = expm1(powers, squarings_for(bound, len(directions)))[-1].clone()
     if far is not None and max_norm is not None:
         result.masked_fill_(far[:, None, None], math.nan)

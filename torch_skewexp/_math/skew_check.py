@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._torch.waits import before_waiting
+from .._compat.host_sync import before_host_sync
 from .batches import where
 
 # A dropped entry changes exp(t A) by about its size times t. csrc/core/survey.h has this limit too.
@@ -43,7 +43,7 @@ def _kind(A: Tensor) -> str:
 
 
 def require_skew(A: Tensor, name: str = "A") -> None:
-    before_waiting(A)
+    before_host_sync(A)
     if (far := far_from_skew(A)).any():
         general = ". For a general matrix, use torch.matrix_exp" if name == "A" else ""
         raise ValueError(
@@ -54,7 +54,7 @@ def require_skew(A: Tensor, name: str = "A") -> None:
 
 def check_skew(A: Tensor, t: Tensor | None = None) -> None:
     """For a sound A this takes one host sync."""
-    before_waiting(A)
+    before_host_sync(A)
     if (suspect := is_suspect(A, t)).any():
         require_skew(A)
         warnings.warn(

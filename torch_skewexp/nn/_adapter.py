@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from .._math.matrices import HALF
-from ._forward import CONVOLUTIONS
-from ._parametrized import attach
-from ._rotation import RotationAdapter, is_conv1d
+from ._attach.module_class import attach
+from ._kinds import CONVOLUTIONS, is_conv1d
+from ._rotation import RotationAdapter
 from ._validation import check_module, check_not_quantized, plain_weight, stalls
 
 M = TypeVar("M", bound=nn.Module)

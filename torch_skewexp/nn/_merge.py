@@ -5,33 +5,31 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._backends import without_max_norm
-from .._torch.precision import full_precision
-from ._holder import Holder, holders_in, holders_of
-from ._offloading import offloaded_in
-from ._parametrized import detach
+from .._backends.choice import without_max_norm
+from .._compat.precision import full_precision_on
+from ._attach.module_class import detach
+from ._attach.offloading import offloaded_in
+from ._attach.parametrized_tensor import (
+    ParametrizedTensor,
+    parametrized_tensors,
+    parametrized_tensors_in,
+)
 
 M = TypeVar("M", bound=nn.Module)
 
 
-@full_precision
-def _computed(_: Tensor, holder: Holder) -> Tensor:
-    """The first argument tells the device. PyTorch's Cayley map would obey autocast."""
-    return holder().clone(memory_format=torch.contiguous_format)
-
-
-def _plain(holder: Holder, label: str) -> Tensor:
-    if holder.sharded:
+def _plain(parametrized: ParametrizedTensor, label: str) -> Tensor:
+    if parametrized.sharded:
         raise ValueError(
             f"{label} is sharded: load the full state dict into a model that is not, and merge that"
         )
     with torch.inference_mode(False), torch.no_grad(), without_max_norm():
-        weight = _computed(
-            holder.parameter("original" if holder.is_tensor else "original0"), holder
-        )
+        # PyTorch's Cayley map would otherwise follow autocast.
+        with full_precision_on(parametrized.originals()[0].device):
+            weight = parametrized().clone(memory_format=torch.contiguous_format)
         if not weight.is_meta and not weight.isfinite().all():
             raise ValueError(f"{label} holds NaN or inf: load a sound state dict before merging")
-        return holder.as_plain(weight)
+        return parametrized.as_plain(weight)
 
 
 def merge(model: M) -> M:
@@ -55,17 +53,17 @@ def merge(model: M) -> M:
         >>> type(layer) is nn.Linear
         True
     """
-    holders = holders_in(model)
+    found = parametrized_tensors_in(model)
     labels = {module: label for label, module in model.named_modules()}
     for module in offloaded_in(model):
-        if holders_of(module):
+        if parametrized_tensors(module):
             raise ValueError(
                 f"{labels[module] or 'the layer'} is offloaded, so it could not load a merged "
                 "weight: merge the model first, and offload it then"
             )
-    weights = {holder: _plain(holder, labels[holder]) for holder in holders}
+    weights = {parametrized: _plain(parametrized, labels[parametrized]) for parametrized in found}
     # Every weight is computed before any layer changes, so an error leaves the model as it was.
     for module in labels:
-        for name, holder in holders_of(module).items():
-            detach(module, name, weights[holder])
+        for name, parametrized in parametrized_tensors(module).items():
+            detach(module, name, weights[parametrized])
     return model

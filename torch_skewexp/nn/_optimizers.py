@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, optim
 from torch.utils.hooks import RemovableHandle
 
-from .._torch import private
+from .._compat.modules import runs_step_hooks
 
 # Zeros are these optimizers' fresh state. Keeping the tensors keeps a checkpoint's keys the same.
 _START_AT_ZERO = (
@@ -30,7 +30,7 @@ def is_optimizer(candidate: object) -> bool:
 
 def after_each_step(optimizer: Any, action: Callable[[Any], None]) -> RemovableHandle:
     """Calls action(optimizer) whenever a step is complete."""
-    if private.runs_step_hooks(optimizer):
+    if runs_step_hooks(optimizer):
         return optimizer.register_step_post_hook(lambda stepped, *_: action(stepped))
     inner = getattr(optimizer, "optimizer", None)
     if is_optimizer(inner) and getattr(optimizer, "state", None) is inner.state:  # type: ignore[union-attr]
@@ -48,7 +48,8 @@ def after_each_step(optimizer: Any, action: Callable[[Any], None]) -> RemovableH
             act(self)
         return result
 
-    optimizer.step = MethodType(step_and_act, optimizer)  # schedulers want a bound method
+    # Learning-rate schedulers expect `step` to be a bound method.
+    optimizer.step = MethodType(step_and_act, optimizer)
     return handle
 
 
@@ -70,7 +71,7 @@ def reset_state(optimizer: Any, parameter: Tensor) -> None:
         reset_state(inner, parameter)
     states = getattr(optimizer, "state", {})
     state = states.get(parameter, {})
-    if isinstance(optimizer, optim.LBFGS):  # has one history for all parameters
+    if isinstance(optimizer, optim.LBFGS):  # LBFGS has one history for all parameters.
         states.clear()
     elif isinstance(optimizer, optim.Adagrad) and "sum" in state:
         start = optimizer.defaults["initial_accumulator_value"]

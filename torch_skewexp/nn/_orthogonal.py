@@ -12,11 +12,11 @@ from torch.nn.utils.parametrizations import orthogonal as pytorch_orthogonal
 
 from .._autograd.product import product
 from .._math.matrices import working
-from ._assignable import Assignable
-from ._chart import Chart, orthonormal
-from ._checkpoint import FORMAT, stamp
-from ._forward import CONVOLUTIONS, TRANSPOSED
-from ._parametrized import attach
+from ._attach.assignable import Assignable
+from ._attach.checkpoint import FORMAT, stamp
+from ._attach.module_class import attach
+from ._kinds import CONVOLUTIONS, TRANSPOSED
+from ._orthogonal_map import OrthogonalMap, orthonormal
 from ._validation import plain_weight, warn_of_half_precision
 
 M = TypeVar("M", bound=nn.Module)
@@ -33,26 +33,26 @@ _OTHER_MAP = (
 )
 
 
-class Orthogonal(Chart, Assignable):
+class Orthogonal(OrthogonalMap, Assignable):
     """`foreign` says why PyTorch's checkpoint of the same layer would mean another weight."""
 
     def __init__(
-        self, weight: Tensor, matrices: tuple[int, ...], trivialize: bool, foreign: str | None
+        self, weight: Tensor, matrices: tuple[int, ...], has_base: bool, foreign: str | None
     ) -> None:
-        super().__init__(weight, matrices, trivialize)
+        super().__init__(weight, matrices, has_base)
         self.foreign = foreign
-        if foreign or not self.square:
+        if foreign or not self.is_square:
             stamp(self, weight)
 
-    def charts(self) -> dict[str, Chart]:
-        return {"original": self} if self.trivialize else {}
+    def maps(self) -> dict[str, OrthogonalMap]:
+        return {"original": self} if self.has_base else {}
 
     @torch.no_grad()
     def assign(self, weight: Tensor) -> Tensor:
         # When PyTorch registers a parametrization, this error tells it to keep the weight.
-        if not self.trivialize:
+        if not self.has_base:
             raise NotImplementedError("a weight can be assigned only with use_trivialization=True")
-        self.move_to(self.base_at(self.tall(weight)))
+        self.move_to(self.base_at(self.as_tall(weight)))
         return self.origin(weight)
 
     @torch.no_grad()
@@ -60,14 +60,14 @@ class Orthogonal(Chart, Assignable):
         """Rewrites PyTorch's state of this layer as ours, or refuses it."""
         if not hasattr(self, "format") or key + "original" not in state:
             return
-        if self.trivialize != (key + "0.base" in state):
+        if self.has_base != (key + "0.base" in state):
             # This is a partial state, or another kind of layer's. Loading will report its keys.
             return
         if self.foreign:
             raise ValueError(f"{key}original was saved by PyTorch's layer, {self.foreign}.")
         X = state[key + "original"]
-        if self.trivialize and X.shape == self.shape:
-            Q = product(working(state.pop(key + "0.base")), orthonormal(self.tall(X)))
+        if self.has_base and X.shape == self.shape:
+            Q = product(working(state.pop(key + "0.base")), orthonormal(self.as_tall(X)))
             state |= {f"{key}0.{name}": value.to(X) for name, value in self.base_at(Q).items()}
             state[key + "original"] = self.origin(X)
         state[key + "0.format"] = torch.tensor(FORMAT, device=X.device)
@@ -159,6 +159,6 @@ def orthogonal(
                 "leave it plain",
                 stacklevel=2,
             )
-    warn_of_half_precision(weight, Chart.float32_advice)
+    warn_of_half_precision(weight, OrthogonalMap.float32_advice)
     attach(module, name, Orthogonal(weight, matrices, bool(use_trivialization), foreign))
     return module

@@ -11,13 +11,13 @@ from torch import Tensor, nn, optim
 from torch.utils.hooks import RemovableHandle
 
 from .._autograd.product import product
-from .._backends import by_products, setting, without_max_norm
+from .._backends.choice import by_products, setting, without_max_norm
+from .._compat.host_sync import read
 from .._switch import REBASE_BOUND
-from .._torch.waits import read
-from ._chart import Chart
-from ._holder import Holder, holders_in
+from ._attach.parametrized_tensor import ParametrizedTensor, parametrized_tensors_in
+from ._attach.sharding import whole
 from ._optimizers import after_each_step, is_optimizer, reset_state
-from ._sharding import whole
+from ._orthogonal_map import OrthogonalMap, orthonormal
 from ._validation import check_writable
 
 
@@ -25,34 +25,38 @@ from ._validation import check_writable
 class Layer:
     """One parameter that has a base point."""
 
-    holder: Holder
+    parametrized: ParametrizedTensor
     name: str
-    chart: Chart
+    orthogonal_map: OrthogonalMap
 
     def parameter(self) -> Tensor:
-        return self.holder.parameter(self.name)
+        return self.parametrized.parameter(self.name)
 
     def next_base(self, X: Tensor) -> dict[str, Tensor] | None:
-        """None for a zero generator on a sound base, which rebasing could only round."""
+        """The new base, or None for a zero generator on a sound base, which need not move."""
         if X.is_meta:
             return None
-        self.chart.guard.usable(self.chart.base_buffers(), self.chart.shape)
-        if not self.chart.guard.mended and not any(map(Tensor.any, self.chart.generator_blocks(X))):
+        orthogonal_map, validator = self.orthogonal_map, self.orthogonal_map.validator
+        validator.usable(orthogonal_map.base_buffers(), orthogonal_map.shape)
+        blocks = orthogonal_map.generator_blocks(X)
+        if not validator.needs_projection and not any(block.any() for block in blocks):
             return None
-        check_writable(self.holder, "rebased")
+        check_writable(self.parametrized, "rebased")
         with without_max_norm():
-            return self.chart.base_at(self.chart.orthonormal(X))
+            tall = orthogonal_map.as_tall(X)
+            base = orthogonal_map.base_in(tall.dtype)
+            return orthogonal_map.base_at(orthonormal(tall, *base))
 
     def move_to(self, base: dict[str, Tensor]) -> None:
-        self.chart.move_to(base)
-        self.holder.write(self.name, self.chart.origin(self.parameter()))
+        self.orthogonal_map.move_to(base)
+        self.parametrized.write(self.name, self.orthogonal_map.origin(self.parameter()))
 
 
 def _layers(model: nn.Module) -> list[Layer]:
     return [
-        Layer(holder, name, chart)
-        for holder in holders_in(model)
-        for name, chart in getattr(holder[0], "charts", dict)().items()
+        Layer(parametrized, name, orthogonal_map)
+        for parametrized in parametrized_tensors_in(model)
+        for name, orthogonal_map in getattr(parametrized[0], "maps", dict)().items()
     ]
 
 
@@ -88,7 +92,7 @@ def _norm_bound(M: Tensor, squarings: int) -> Tensor:
     return torch.linalg.matrix_norm(M) ** 0.5**squarings
 
 
-class Watch:
+class DistanceTracker:
     """Tells whether a layer is within `margin` of the locus, and seldom factors it to find out.
 
     The distance changes no faster than the generator. So after it has been measured, a bound on how
@@ -97,41 +101,44 @@ class Watch:
 
     def __init__(self, layer: Layer, margin: float) -> None:
         self.layer, self.margin = layer, margin
-        self.measured: tuple[Tensor, Tensor] | None = None  # X, and its distance
+        self.measured: tuple[Tensor, Tensor] | None = None  # This is X and its distance.
 
     def is_clear(self, X: Tensor, squarings: int) -> Tensor:
-        """Whether the slack is surely not used up. More squarings give a tighter bound."""
+        """Whether the slack is certainly not used up. More squarings give a tighter bound."""
         if self.measured and self.measured[0].device != X.device:
             self.measured = None
         # A zero generator is at least pi away.
         reference, distance = self.measured or (0, math.pi)
-        blocks = self.layer.chart.generator_blocks(X - reference)
+        blocks = self.layer.orthogonal_map.generator_blocks(X - reference)
         moved = sum(_norm_bound(block, squarings) for block in blocks)
         return torch.as_tensor(distance - moved >= self.margin).all()
 
     def measure(self, X: Tensor) -> Tensor:
         """Whether the layer is clear of the margin, by its angles."""
-        self.measured = X.clone(), self.layer.chart.distance(X)
+        self.measured = X.clone(), self.layer.orthogonal_map.distance(X)
         return ~(self.measured[1] < self.margin).any()
 
 
-def _too_near(watches: list[Watch]) -> dict[Watch, Tensor]:
-    """Each test is dearer than the one before, and takes one wait for all the layers still left."""
-    left = {watch: whole(watch.layer.parameter()) for watch in watches}
-    tests: list[Callable[[Watch, Tensor], Tensor]] = []
+def _too_near(trackers: list[DistanceTracker]) -> dict[DistanceTracker, Tensor]:
+    """The layers that are within the margin. Each test costs more than the one before.
+
+    A test takes one host sync for all the layers that the earlier ones have not cleared.
+    """
+    left = {tracker: whole(tracker.layer.parameter()) for tracker in trackers}
+    tests: list[Callable[[DistanceTracker, Tensor], Tensor]] = []
     if REBASE_BOUND.taken():
         # The loosest bound often fails, so it is worth trying only where a host sync is free.
-        if not any(by_products(setting.name, X) for X in left.values()):
-            tests.append(partial(Watch.is_clear, squarings=0))
-        tests.append(partial(Watch.is_clear, squarings=2))
-    for test in [*tests, Watch.measure]:
-        verdicts = [test(watch, X).int() for watch, X in left.items()]
-        for watch, verdict in zip(left, verdicts, strict=True):
+        if not any(by_products(setting.backend, X) for X in left.values()):
+            tests.append(partial(DistanceTracker.is_clear, squarings=0))
+        tests.append(partial(DistanceTracker.is_clear, squarings=2))
+    for test in [*tests, DistanceTracker.measure]:
+        verdicts = [test(tracker, X).int() for tracker, X in left.items()]
+        for tracker, verdict in zip(left, verdicts, strict=True):
             # All ranks take the first one's verdict, since rounding could make theirs differ.
-            watch.layer.holder.agree(verdict)
+            tracker.layer.parametrized.sync_ranks(verdict)
         left = {
-            watch: X
-            for (watch, X), clear in zip(left.items(), read(verdicts), strict=True)
+            tracker: X
+            for (tracker, X), clear in zip(left.items(), read(verdicts), strict=True)
             if not clear
         }
     return left
@@ -165,8 +172,8 @@ def auto_rebase(
         raise TypeError(f"expected a torch.optim.Optimizer, not {type(optimizer).__name__}")
     if not margin > 0:
         raise ValueError(f"margin is {margin}: choose one between 0 and pi, the distance at a base")
-    watches = [Watch(layer, margin) for layer in _layers(model)]
-    if not watches:
+    trackers = [DistanceTracker(layer, margin) for layer in _layers(model)]
+    if not trackers:
         raise ValueError(
             "the model has no layer with a base point: call orthogonal or orthogonal_conv first"
         )
@@ -176,8 +183,8 @@ def auto_rebase(
     def after_step(optimizer: optim.Optimizer) -> None:
         nonlocal first_step
         trained = {id(p) for group in optimizer.param_groups for p in group["params"]}
-        attached = [watch for watch in watches if watch.layer.holder.attached]
-        due = [watch for watch in attached if id(watch.layer.parameter()) in trained]
+        attached = [tracker for tracker in trackers if tracker.layer.parametrized.attached]
+        due = [tracker for tracker in attached if id(tracker.layer.parameter()) in trained]
         if first_step and attached and not due:
             warnings.warn(
                 "auto_rebase does nothing, since this optimizer trains no orthogonal layer of the "
@@ -185,11 +192,11 @@ def auto_rebase(
                 stacklevel=2,
             )
         first_step = False
-        moves = [(watch, watch.layer.next_base(X)) for watch, X in _too_near(due).items()]
-        for watch, base in moves:
+        moves = [(tracker, tracker.layer.next_base(X)) for tracker, X in _too_near(due).items()]
+        for tracker, base in moves:
             if base is not None:
-                watch.layer.move_to(base)
-                watch.measured = None
-                reset_state(optimizer, watch.layer.parameter())
+                tracker.layer.move_to(base)
+                tracker.measured = None
+                reset_state(optimizer, tracker.layer.parameter())
 
     return after_each_step(optimizer, after_step)

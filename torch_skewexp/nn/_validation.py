@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._checks import FULL
+from .._compat.modules import children, descendants, own_tensors
 from .._math.matrices import HALF
-from .._torch import private
-from ._offloading import is_offloaded
-from ._sharding import is_sharded
+from ._attach.offloading import is_offloaded
+from ._attach.sharding import is_sharded
 
 _QUANTIZERS = ("bitsandbytes.", "hqq.", "optimum.quanto.", "torchao.", "torch.ao.nn.quantized.")
 # The tensors that assigning and rebasing write.
@@ -80,14 +80,14 @@ def plain_weight(module: nn.Module, name: str) -> Tensor:
     return weight
 
 
-def check_writable(holder: nn.Module, action: str) -> None:
+def check_writable(parametrized: nn.Module, action: str) -> None:
     """Refuses a weight that is computed from a tensor which would not keep what we write to it."""
-    for module in (holder, *private.descendants(private.children(holder)["0"])):
+    for module in (parametrized, *descendants(children(parametrized)["0"])):
         if is_offloaded(module):
             raise ValueError(
                 f"an offloaded weight cannot be {action}: do that first, and offload the model then"
             )
-        registered = {name for table in private.own_tensors(module) for name in table}
+        registered = {name for table in own_tensors(module) for name in table}
         for name in _WRITTEN:
             if name not in registered and hasattr(module, name):
                 raise ValueError(

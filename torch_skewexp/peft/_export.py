@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import use_backend
-from .._math.layouts import PACKED_HALF, unfold
+from .._backends.choice import use_backend
+from .._math.layouts import PACKED_HALF, to_skew
 from .._math.matrices import eye_like
 from ._config import PeftType
 from ._format import (
@@ -94,7 +94,7 @@ def _converted(key: str, packed: Tensor, config: dict[str, Any]) -> Tensor:
     rows, columns = torch.triu_indices(R.shape[-1], R.shape[-1], 1)
     result = ((S - S.mT) / 2)[:, rows, columns].to(torch.promote_types(packed.dtype, torch.float32))
     # The check is in single precision, in which PEFT will compute the blocks.
-    as_served = _cayley(unfold(result.float(), PACKED_HALF) / 2)
+    as_served = _cayley(to_skew(result.float(), PACKED_HALF) / 2)
     if not ((as_served - R).abs() <= _TOLERANCE).all():
         raise ValueError(
             f"a block of {layer} rotates by nearly pi, which PEFT's Cayley map cannot express "

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._torch.precision import full_precision
+from .._compat.precision import full_precision_on
 from . import _names
 from ._config import ExpOFTConfig
 from ._rotation import Rotation
@@ -43,11 +43,14 @@ class Exact:
 
     def merge(self: Any, safe_merge: bool = False, adapter_names: Any = None) -> None:
         self._undo_repacking()
-        _exactly(next(self.parameters()), super().merge, safe_merge, adapter_names)  # type: ignore[misc]
+        # TF32 or autocast would spoil the merged weight for good.
+        with full_precision_on(next(self.parameters()).device):
+            super().merge(safe_merge, adapter_names)  # type: ignore[misc]
 
     def unmerge(self: Any) -> None:
         self._undo_repacking()
-        _exactly(next(self.parameters()), super().unmerge)  # type: ignore[misc]
+        with full_precision_on(next(self.parameters()).device):
+            super().unmerge()  # type: ignore[misc]
 
     def _undo_repacking(self: Any) -> None:
         """On some processors bitsandbytes reorders a 4-bit weight when it first serves an input.
@@ -56,12 +59,6 @@ class Exact:
         """
         if self.quantization_backend is not None:
             self.get_base_layer().state_dict()
-
-
-@full_precision
-def _exactly(_: Tensor, method: Any, *args: Any) -> None:
-    """TF32 or autocast would spoil the merged weight for good. The tensor tells the device."""
-    method(*args)
 
 
 class Linear(Exact, _names.Linear):

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..nn._rotation import is_conv1d
+from ..nn._kinds import is_conv1d
 from . import _names, _transformers
 from ._config import ExpOFTConfig, PeftType
 from ._format import check_marks, is_mark, new_marks

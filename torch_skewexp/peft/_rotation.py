@@ -8,30 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._autograd.blocks import rotate, turn
+from .._autograd.blocks import apply_blocks, rotate
 from .._autograd.exponential import exp
-from .._autograd.layouts import unfold
-from .._backends import setting, without_max_norm
+from .._autograd.layouts import to_skew
+from .._backends.choice import setting, without_max_norm
+from .._compat.modules import Convertible, children
 from .._math.layouts import PACKED_HALF
 from .._math.matrices import HALF, working
-from .._torch import private
-from ..nn._reading import shared_blocks
-from ..nn._requests import Cacheable, Request, Requester
+from ..nn._shortcuts import Cacheable, Request, announce_write, shared_blocks
 from ..nn._validation import stalls
-from ..nn._writes import announce_write
 from . import _names
 
 
 def _generators(packed: Tensor) -> Tensor:
-    return unfold(packed, PACKED_HALF, False, setting.name)
+    return to_skew(packed, PACKED_HALF, False, setting.backend)
 
 
 def blocks_of(packed: Tensor) -> Tensor:
     """exp(2 (U - U^T)), for upper triangles U that are listed row by row."""
-    return exp(_generators(packed), False, setting.name)
+    return exp(_generators(packed), False, setting.backend)
 
 
-class Rotation(_names.RotationModule, private.Convertible, Cacheable, Requester):
+class Rotation(_names.RotationModule, Convertible, Cacheable):
     """`weight` lists the upper triangle of each block, or of the one that all blocks share."""
 
     computed_ahead = False  # A model may hold many adapters that are not active.
@@ -87,23 +85,23 @@ class Rotation(_names.RotationModule, private.Convertible, Cacheable, Requester)
         """With `coft` each forward pass writes the generators, so there is nothing to keep."""
         return None if self.coft else self
 
-    def requests(self) -> list[Request]:
+    def requests(self, *_: object) -> list[Request]:
         return [Request(blocks_of, (self.packed(),), _generators)]
 
-    def rotated(self, x: Tensor, back: bool) -> Tensor:
+    def rotated(self, x: Tensor, transposed: bool) -> Tensor:
         if x.shape[-1] != self.in_features:
             raise ValueError(
                 f"the input has {x.shape[-1]} features, and must have {self.in_features}"
             )
-        dropout = private.children(self)["dropout"]
+        dropout = children(self)["dropout"]
         drops = dropout.training and dropout.p > 0
         if not drops and (Q := shared_blocks(self)) is not None:
-            return turn(x, Q, back, setting.name)
+            return apply_blocks(x, Q, transposed, setting.backend)
         packed = self.packed()
         if drops:  # Each block is dropped on its own, and a zero generator gives the identity.
             ones = packed.new_ones(self.in_features // self.block_size, 1)
             packed = packed * (dropout(ones) != 0)
-        return rotate(x, packed, PACKED_HALF, back, setting.name)
+        return rotate(x, packed, PACKED_HALF, transposed, setting.backend)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.rotated(x, False)

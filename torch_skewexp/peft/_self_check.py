@@ -13,7 +13,7 @@ import peft
 import torch
 from torch import Tensor, nn
 
-from .._backends import use_backend
+from .._backends.choice import use_backend
 from . import _names
 from ._config import ExpOFTConfig
 from ._model import register, unregister

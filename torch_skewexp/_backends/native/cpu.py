@@ -1,113 +1,60 @@
-"""The native backend on the CPU: its instruction set, its threads and its table of methods."""
+"""The native backend on the CPU. Each method is one call of csrc/skewexp.h.
 
-import ctypes
-import functools
-import math
-import os
+The library has layouts, products and whole layers for real matrices only. For complex ones, those
+methods fall back to `Backend`'s, which are built from the others.
+"""
+
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._math.batches import different_devices
-from ..._torch import private
-from . import library
-from .addresses import check_dtype
-from .base import ADAPTIVE_MIN_N, Field, State, Task
-from .composites import Composites
-from .logarithms import Logarithms
+from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
+from ..._math.layouts import FULL, dense_shape, stored_shape
+from ..._math.skew_check import check_skew
+from ..base import Backend
+from ..saved import NOTHING, Saved, State, has_closed_form, state_for_size, state_rows, state_shape
+from . import arguments, library, schur_calls
+from .addresses import address, allocate, square_shape
+from .library import ALARM, Method, Step
+from .plan import Planner, Task
 
-INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-PACK_BYTES = (16, 32, 64)
-
-LANES_MAX_N = ADAPTIVE_MIN_N - 1
-# For each task: the n at which one group of full lanes takes as long as its matrices do one by one,
-# and the method for one by one. The cost of a group, in single matrices, grows about as n.
-# `benchmarks/sweep.py` measures both ways.
-METHODS = {
-    Task.FACTOR: (107, library.LARGE),
-    Task.ALONE: (107, library.ADAPTIVE),
-    Task.MAP: (55, library.LARGE),
-    Task.ADAPTIVE: (0, library.ADAPTIVE),
-}
-FIXED = {Task.CLOSED: library.CLOSED, Task.PLAIN: library.LARGE, Task.TIMES: library.SMALL}
+_WRITES = {State.NOTHING: Task.CLOSED, State.FACTORS: Task.FACTOR, State.ADAPTIVE: Task.ADAPTIVE}
+_READS = {State.NOTHING: Task.CLOSED, State.FACTORS: Task.MAP, State.ADAPTIVE: Task.ADAPTIVE}
 
 
-def method_for(task: Task, batch: int, n: int, lanes: int, threads: int) -> int:
-    if task in FIXED:
-        return FIXED[task]
-    break_even, one_by_one = METHODS[task]
-    rounds, single_rounds = math.ceil(batch / (lanes * threads)), math.ceil(batch / threads)
-    in_lanes = n <= 8 or (n <= LANES_MAX_N and rounds * lanes * n <= break_even * single_rounds)
-    return library.SMALL if in_lanes else one_by_one
+def _forward_only_task(n: int, is_complex: bool) -> Task:
+    if has_closed_form(n, is_complex):
+        return Task.CLOSED
+    return Task.FACTOR if is_complex else Task.FORWARD_ONLY
 
 
-def _parallel_for() -> int | None:
-    """The address of PyTorch's own parallel loop, which it exports from 2.10 on."""
-    try:
-        function = ctypes.CDLL(private.RUNTIME).torch_parallel_for
-    except (OSError, AttributeError):
-        return None
-    return ctypes.cast(function, ctypes.c_void_p).value
+def _log_task(Q: Tensor) -> Task:
+    return Task.CLOSED if has_closed_form(Q.shape[-1], Q.is_complex()) else Task.FACTOR
 
 
-class Planner(Logarithms):
-    """Plans each call of the library. The arguments force a choice, for tests and benchmarks."""
+class Cpu(Backend):
+    name = "native"
 
     def __init__(
         self,
         instruction_set: str | None = None,
-        method: int | None = None,
+        method: Method | None = None,
         sweeps: int = library.SWEEPS,
     ) -> None:
         assert library.CPU is not None
-        super().__init__(library.CPU)
-        self.c = library.CPU
-        self.available = INSTRUCTION_SETS[: library.CPU.skewexp_instruction_set() + 1]
-        self.forced = instruction_set or os.environ.get("TORCH_SKEWEXP_ISA")
-        self.instruction_set = self.forced or self.available[-1]
-        if self.instruction_set not in self.available:
-            raise ValueError(
-                f"TORCH_SKEWEXP_ISA is {self.instruction_set!r}, and here there is only "
-                f"{', '.join(self.available)}: choose one of those, or unset it"
-            )
-        self.method, self.sweeps, self.parallel_for = method, sweeps, _parallel_for()
-        self.plan = functools.lru_cache(maxsize=1024)(self.make_plan)
-
-    def make_plan(self, task: Task, shape: torch.Size, dtype: torch.dtype, threads: int) -> Any:
-        check_dtype(dtype)
-        batch, n, itemsize = shape[:-2].numel(), shape[-1], dtype.to_real().itemsize
-        level = INSTRUCTION_SETS.index(self.instruction_set)
-        if not self.forced and batch * n * n <= 2048:
-            # For a tiny call, waking the AVX-512 units would take longer than the work.
-            level = min(level, 1)
-        method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)
-        if self.method is not None and task not in (*FIXED, Task.ADAPTIVE):
-            method = self.method
-        plan = library.Plan(
-            batch,
-            n,
-            itemsize,
-            method,
-            self.sweeps,
-            level,
-            threads if self.parallel_for else 1,
-            self.parallel_for,
-            None,
-            dtype.is_complex,
-        )
-        return ctypes.pointer(plan)
-
-    def method_of(self, task: Task, like: Tensor) -> int:
-        return self.plan(task, like.shape, like.dtype, torch.get_num_threads()).contents.method
+        self.c, self.planner = library.CPU, Planner(instruction_set, method, sweeps)
 
     def run(
         self, function: Any, task: Task, like: Tensor, *args: Any, shape: torch.Size | None = None
     ) -> int:
-        shape = like.shape if shape is None else shape
+        """Calls `function` with a plan for `task` on matrices like these. Returns its status."""
         if not like.is_cpu:
             raise different_devices(torch.empty(0, device="cpu"), like)
-        status: int = function(self.plan(task, shape, like.dtype, torch.get_num_threads()), *args)
+        shape = like.shape if shape is None else shape
+        plan = self.planner.plan(task, shape, like.dtype, torch.get_num_threads())
+        status: int = function(plan, *args)
         if status == library.NO_MEMORY:
             raise MemoryError(
                 f"no memory to work on matrices of shape {tuple(shape)}: free some, or use "
@@ -117,36 +64,204 @@ class Planner(Logarithms):
             raise RuntimeError(f"the native library refused the call, with status {status}")
         return status
 
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        factors, is_suspect = schur_calls.factor(self.c, self.run, A, check)
+        if is_suspect:
+            check_skew(A)
+        return factors
 
-class ComplexCpu(Planner):
-    field = Field.COMPLEX
+    def compose(self, factors: Tensor) -> Tensor:
+        return schur_calls.compose(self.c, self.run, factors)
 
-    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        closed = self.field.is_closed(A.shape[-1])
-        return self.exp_saving(State.NOTHING if closed else State.FACTORS, A, check)
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return self.invert(factors, X, bits)[0]
 
-    def exp(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        Q, state = self.exp_eagerly(A, check)
-        return Q, state if state.shape[-2] else A.new_zeros(self.state_shape(A))
+    def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
+        return schur_calls.apply(self.c, self.run, factors, X, bits)
 
+    def best_state(self, A: Tensor) -> State:
+        return self._best_state(A.shape, A.dtype)
 
-class Cpu(Planner, Composites):
-    """For real matrices. Complex ones go to `for_complex`, which has the same arguments."""
+    def _best_state(self, shape: torch.Size, dtype: torch.dtype) -> State:
+        if has_closed_form(shape[-1], dtype.is_complex):
+            return State.NOTHING
+        if dtype.is_complex or self.planner.method is not None:
+            return state_for_size(shape[-1], dtype.is_complex)
+        # Real matrices that are taken one by one may as well try the polynomial, at any size.
+        in_lanes = self.planner.takes_lanes(shape, dtype, torch.get_num_threads())
+        return State.FACTORS if in_lanes else State.ADAPTIVE
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self.for_complex = ComplexCpu(*args, **options)
-        self.eager_state = functools.lru_cache(maxsize=1024)(self.choose_state)
+    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
+        (Q, to_Q), n, is_complex = allocate(A), A.shape[-1], A.is_complex()
+        if save is State.NOTHING or has_closed_form(n, is_complex):
+            task, step, saved, to_data = _forward_only_task(n, is_complex), Step.EXP, NOTHING, None
+        else:
+            data, to_data = allocate(A, state_shape(save, A))
+            task, step, saved = _WRITES[save], Step.EXP_AND_FACTOR, Saved(save, data)
+        pointers = address(A, square_shape(A), A), to_Q, to_data
+        if self.run(self.c.skewexp_exp, task, A, step, *pointers, check) == ALARM:
+            check_skew(A)
+        return Q, saved
 
-    def choose_state(self, shape: torch.Size, itemsize: int, threads: int) -> State:
-        """Matrices that are taken one by one may as well try the polynomial, at any size."""
-        saved = self.field.saved_at(shape[-1])
-        if saved is not State.FACTORS or self.method is not None:
-            return saved
-        lanes = PACK_BYTES[INSTRUCTION_SETS.index(self.instruction_set)] // itemsize
-        method = method_for(Task.FACTOR, shape[:-2].numel(), shape[-1], lanes, threads)
-        return saved if method == library.SMALL else State.ADAPTIVE
+    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
+        (Y, to_Y), shape = allocate(X), square_shape(A)
+        if has_closed_form(shape[-1], A.is_complex()):
+            task, data = Task.CLOSED, None
+        elif saved.data is None or saved.state is State.NOTHING:
+            return super().derivative(A, saved, X, adjoint)
+        else:
+            task, data = _READS[saved.state], address(saved.data, state_shape(saved.state, A), A)
+        pointers = address(A, shape, A), data, address(X, shape, A), to_Y
+        self.run(self.c.skewexp_map, task, A, *pointers, DEXP_ADJOINT if adjoint else DEXP)
+        return Y
 
-    def exp_eagerly(self, A: Tensor, check: bool) -> tuple[Tensor, Tensor]:
-        kind = self.eager_state(A.shape, A.itemsize, torch.get_num_threads())
-        return self.exp_saving(kind, A, check)
+    def exp_at_times(self, factors: Tensor, t: Tensor) -> Tensor:
+        if not arguments.has_time_point_kernel(factors, t):
+            return super().exp_at_times(factors, t)
+        n = factors.shape[-1]
+        Q, to_Q = allocate(factors, (*t.shape, n, n))
+        self._run_at_times(self.c.skewexp_exp_at_times, factors, t, to_Q)
+        return Q
+
+    def exp_at_times_adjoint(
+        self, A: Tensor, factors: Tensor, t: Tensor, G: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if not arguments.has_time_point_kernel(factors, t):
+            return super().exp_at_times_adjoint(A, factors, t, G)
+        W = factors[..., :-1, :]
+        *batch, rows, n = W.shape
+        sums, to_sums = allocate(W, (*batch, arguments.time_point_parts(factors, t), rows, rows))
+        dt, to_dt = allocate(W, t.shape)
+        pointers = address(G, (*t.shape, n, n), W), to_sums, to_dt
+        self._run_at_times(self.c.skewexp_exp_at_times_adjoint, factors, t, *pointers)
+        return self.to_skew_adjoint(self.multiply(W.mT, self.multiply(sums.sum(-3), W)), FULL), dt
+
+    def _run_at_times(self, function: Any, factors: Tensor, t: Tensor, *pointers: int) -> None:
+        *batch, _, n = factors.shape
+        given = (
+            address(factors, (*batch, state_rows(State.FACTORS, n, False), n), factors),
+            address(t, (*batch, t.shape[-1]), factors),
+        )
+        task = Task.TIME_POINTS if n <= arguments.TIME_POINTS_MAX_N else Task.ONE_BY_ONE
+        sizes = t.shape[-1], arguments.time_point_parts(factors, t)
+        self.run(function, task, factors, *given, *pointers, *sizes)
+
+    def to_skew(self, stored: Tensor, layout: int, check: bool, t: Tensor | None = None) -> Tensor:
+        if stored.is_complex():
+            return super().to_skew(stored, layout, check, t)
+        *batch, _, n = dense_shape(stored, layout)
+        A, to_A = allocate(stored, (*batch, n, n))
+        pointers = address(stored, stored_shape(A, layout), A), to_A
+        if self.run(self.c.skewexp_to_skew, Task.ONE_BY_ONE, A, *pointers, layout, check) == ALARM:
+            check_skew(stored, t)
+        return A
+
+    def to_skew_adjoint(self, G: Tensor, layout: int) -> Tensor:
+        if G.is_complex():
+            return super().to_skew_adjoint(G, layout)
+        stored, to_stored = allocate(G, stored_shape(G, layout))
+        pointers = address(G, square_shape(G), G), to_stored
+        self.run(self.c.skewexp_to_skew_adjoint, Task.ONE_BY_ONE, G, *pointers, layout)
+        return stored
+
+    def multiply(self, A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
+        if A.is_complex():
+            return super().multiply(A, B, out)
+        *batch, rows, depth = shape = A.shape
+        columns = B.shape[-1]
+        if out is None:
+            C, to_C = allocate(A, (*batch, rows, columns))
+        else:
+            C, to_C = out, address(out, (*batch, rows, columns), A, any_strides=True)
+        operands = arguments.product_operands(shape, columns, A.stride(), B.stride(), C.stride())
+        if operands is None:
+            return super().multiply(A, B, out)
+        left = address(A, shape, A, any_strides=True)
+        right = address(B, (*batch, depth, columns), A, any_strides=True)
+        self.run(self.c.skewexp_product, Task.ONE_BY_ONE, C, operands, left, right, to_C)
+        return C
+
+    def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
+        if X.is_complex():
+            return super().weight(X, base, save)
+        (W, to_W), shape = allocate(X), square_shape(X)
+        if save:
+            state = self._best_state(X.shape, X.dtype)
+            data, to_data = allocate(X, arguments.memo_shape(state, shape))
+            task, step, memo = _WRITES[state], Step.EXP_AND_FACTOR, Saved(state, data)
+        else:
+            task, step, memo, to_data = (
+                _forward_only_task(shape[-1], False),
+                Step.EXP,
+                NOTHING,
+                None,
+            )
+        pointers = address(X, shape, X), address(base, shape, X), to_data, to_W
+        self.run(self.c.skewexp_weight, task, X, step, *pointers)
+        return W, memo
+
+    def weight_adjoint(self, memo: Saved, G: Tensor) -> Tensor:
+        if G.is_complex() or memo.data is None:
+            return super().weight_adjoint(memo, G)
+        (dX, to_dX), shape = allocate(G), square_shape(G)
+        data = address(memo.data, arguments.memo_shape(memo.state, shape), G)
+        pointers = data, address(G, shape, G), to_dX
+        self.run(self.c.skewexp_weight_adjoint, _READS[memo.state], G, *pointers)
+        return dX
+
+    def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
+        y, to_y = allocate(x)
+        if x.numel() > 0:
+            shape, given = arguments.rotation(x, packed, layout, transposed)
+            task = _forward_only_task(shape[-1], False)
+            self.run(self.c.skewexp_rotate, task, x, *given, to_y, shape=shape)
+        return y
+
+    def rotate_adjoint(
+        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        dx, to_dx = allocate(x) if needs_dx else (None, None)
+        gradient, to_gradient = allocate(packed)
+        if x.numel() == 0:
+            return dx, gradient.zero_()
+        shape, given = arguments.rotation(x, packed, layout, transposed)
+        task = _WRITES[self._best_state(shape, x.dtype)]
+        rest = address(G, x.shape, x), to_gradient, needs_dx, to_dx
+        self.run(self.c.skewexp_rotate_adjoint, task, x, *given, *rest, shape=shape)
+        return dx, gradient
+
+    def quick_log(self, Q: Tensor) -> tuple[Tensor, Tensor]:
+        A, drift = torch.empty_like(Q), Q.real.new_empty(Q.shape[:-2])
+        pointers = *arguments.squares(Q, A), arguments.real_numbers(drift, Q)
+        self.run(self.c.skewexp_log, _log_task(Q), Q, *pointers)
+        return A, drift
+
+    def quick_log_near(self, A: Tensor, near: Tensor) -> tuple[Tensor, Tensor | None] | None:
+        task, threads = _log_task(A), torch.get_num_threads()
+        if task is not Task.CLOSED and not self.planner.takes_lanes(A.shape, A.dtype, threads):
+            return None
+        moved, unsure = torch.empty_like(A), A.real.new_empty(A.shape[:-2])
+        pointers = *arguments.squares(A, near, moved), arguments.real_numbers(unsure, A)
+        status = self.run(self.c.skewexp_log_near, task, A, *pointers)
+        return moved, unsure.bool() if status == ALARM else None
+
+    def log_adjoint(self, Q: Tensor, A: Tensor, G: Tensor) -> Tensor | None:
+        Y = torch.empty_like(Q)
+        pointers = arguments.squares(Q, A, G, Y)
+        is_on_locus = self.run(self.c.skewexp_log_adjoint, _log_task(Q), Q, *pointers) == ALARM
+        return None if is_on_locus else Y
+
+    def walk(
+        self, factors: Tensor, noise: Tensor, start: Tensor, keep_turns: bool
+    ) -> tuple[Tensor, Tensor]:
+        (paths, count), n = noise.shape, start.shape[-1]
+        logs, to_logs = allocate(start, (paths, count + 1, n, n))
+        logs[:, 0], far = start, torch.empty_like(noise, dtype=torch.bool)
+        pointers = (
+            address(factors, (paths, count, *factor_shape(start)[-2:]), start),
+            address(noise, (paths, count), start, start.dtype.to_real()),
+            to_logs,
+            address(far, (paths, count), start, torch.bool),
+        )
+        self.run(self.c.skewexp_walk, Task.ONE_BY_ONE, logs[:, 0], *pointers, count, keep_turns)
+        return logs, far

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 _HERE = Path(__file__).parent
-_CHECKOUT = _HERE.parents[2]  # or the folder of installed packages
+_CHECKOUT = _HERE.parents[2]  # For an installed copy, this is site-packages.
 
 
 def _digest(csrc: Path) -> bytes:

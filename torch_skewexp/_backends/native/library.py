@@ -3,20 +3,30 @@
 import ctypes
 import functools
 from ctypes import c_int32, c_int64, c_void_p
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 from .finding import find
 
 OK, ALARM, NO_MEMORY = 0, 1, 2
-CLOSED, SMALL, LARGE, ADAPTIVE = 0, 1, 2, 3
-EXP, EXP_AND_FACTOR, FACTOR, COMPOSE = 0, 1, 2, 3
-NO_CHECK, CHECK_SETS_FLAG, CHECK_GIVES_NAN = 0, 1, 2
 MAX_N, CUDA_MAX_N, CUDA_SCHUR_MAX_N = 65536, 64, 32
 # The cap on QR sweeps for each angle. Two or three are usual.
 SWEEPS = 30
 
 failures: dict[str, str] = {}
+
+
+class Method(IntEnum):
+    CLOSED, SMALL, LARGE, ADAPTIVE = range(4)
+
+
+class Step(IntEnum):
+    EXP, EXP_AND_FACTOR, FACTOR, COMPOSE = range(4)
+
+
+class Check(IntEnum):
+    NONE, SETS_FLAG, GIVES_NAN = range(3)
 
 
 class Plan(ctypes.Structure):
@@ -35,7 +45,12 @@ class Plan(ctypes.Structure):
 
 
 class Rows(ctypes.Structure):
-    _fields_ = (("blocks", c_int64), ("rows", c_int64), ("layout", c_int32), ("back", c_int32))
+    _fields_ = (
+        ("blocks", c_int64),
+        ("rows", c_int64),
+        ("layout", c_int32),
+        ("transposed", c_int32),
+    )
 
 
 class Fused(ctypes.Structure):
@@ -56,22 +71,22 @@ _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_log_adjoint": [c_void_p] * 5,
     "skewexp_log_near": [c_void_p] * 5,
     "skewexp_walk": [c_void_p] * 5 + [c_int64, c_int32],
-    "skewexp_unfold": [c_void_p] * 3 + [c_int32] * 2,
-    "skewexp_fold": [c_void_p] * 3 + [c_int32],
+    "skewexp_to_skew": [c_void_p] * 3 + [c_int32] * 2,
+    "skewexp_to_skew_adjoint": [c_void_p] * 3 + [c_int32],
     "skewexp_product": [c_void_p] * 5,
     "skewexp_weight": [c_void_p, c_int32] + [c_void_p] * 4,
     "skewexp_weight_adjoint": [c_void_p] * 4,
     "skewexp_rotate": [c_void_p] * 5,
     "skewexp_rotate_adjoint": [c_void_p] * 6 + [c_int32, c_void_p],
-    "skewexp_flow": [c_void_p] * 4 + [c_int64] * 2,
-    "skewexp_flow_adjoint": [c_void_p] * 6 + [c_int64] * 2,
+    "skewexp_exp_at_times": [c_void_p] * 4 + [c_int64] * 2,
+    "skewexp_exp_at_times_adjoint": [c_void_p] * 6 + [c_int64] * 2,
 }
 
 
 def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     for name, types in _ARGUMENTS.items():
-        if hasattr(library, name):  # the CUDA library has only some
+        if hasattr(library, name):  # The CUDA library has only some of the functions.
             getattr(library, name).argtypes = types
     return library
 

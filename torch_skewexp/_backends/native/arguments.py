@@ -1,0 +1,74 @@
+"""The structures that the CPU library takes beside its arrays."""
+
+import ctypes
+import functools
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._math.layouts import dense_shape, pairs
+from ..saved import State, state_rows
+from . import library
+from .addresses import address, square_shape
+
+# Up to this size, the time points of one matrix go in SIMD lanes.
+TIME_POINTS_MAX_N = 32
+
+
+@functools.lru_cache(maxsize=1024)
+def product_operands(shape: torch.Size, columns: int, *strides: tuple[int, ...]) -> Any:
+    """The `skewexp_operands` of a product, or None for one that the library cannot take."""
+    *batch, rows, depth = shape
+    if 0 in (rows, columns, depth) or columns > library.MAX_N:
+        return None
+    if any(len(stride) != len(shape) or 1 not in stride[-2:] for stride in strides):
+        return None
+    numbers = [rows, columns, depth]
+    for *outer, row, column in strides:
+        axes = [(size, step) for size, step in zip(batch, outer, strict=True) if size != 1]
+        if any(step != size * inner for (_, step), (size, inner) in itertools.pairwise(axes)):
+            return None
+        numbers += [axes[-1][1] if axes else 0, row, column]
+    return library.Operands(*numbers)
+
+
+def memo_shape(state: State, shape: tuple[int, ...]) -> tuple[int]:
+    """A weight's memo holds A, the base and a state, one after another."""
+    n = shape[-1]
+    return (math.prod(shape[:-1]) * (2 * n + state_rows(state, n, False)),)
+
+
+def rotation(
+    x: Tensor, packed: Tensor, layout: int, transposed: bool
+) -> tuple[torch.Size, tuple[Any, int, int]]:
+    """The shape of the blocks, and the first three arguments of `skewexp_rotate`."""
+    *groups, blocks, n, _ = shape = torch.Size(dense_shape(packed, layout))
+    batch_size = x.numel() // shape[:-1].numel()
+    rows = ctypes.byref(library.Rows(blocks, batch_size, layout, transposed))
+    stored = address(packed, (*groups, blocks, pairs(n)), x)
+    return shape, (rows, stored, address(x.view(-1), (batch_size * shape[:-1].numel(),), x))
+
+
+def has_time_point_kernel(factors: Tensor, t: Tensor) -> bool:
+    """False if the time points are too few to fill the lanes, so that the batch has to."""
+    is_too_few = factors.shape[-1] <= TIME_POINTS_MAX_N and t.shape[-1] < 8
+    return not (factors.is_complex() or factors.numel() == 0 or is_too_few)
+
+
+def time_point_parts(factors: Tensor, t: Tensor) -> int:
+    """Into how many tasks each item's time points are cut. The threads must not change the sum."""
+    least = 128 if factors.shape[-1] <= TIME_POINTS_MAX_N else 8
+    return max(1, min(t.shape[-1] // least, 16 // max(1, t.shape[:-1].numel())))
+
+
+def squares(*matrices: Tensor) -> list[int]:
+    """The addresses of batches of square matrices, which must all be like the first."""
+    return [address(M, square_shape(matrices[0]), matrices[0]) for M in matrices]
+
+
+def real_numbers(numbers: Tensor, like: Tensor) -> int:
+    """The address of one real number for each matrix."""
+    return address(numbers, like.shape[:-2], like, like.dtype.to_real())

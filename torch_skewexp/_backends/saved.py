@@ -1,0 +1,91 @@
+"""What an exponential saves for its derivative.
+
+Note [Saved states]
+In eager code each backend saves whatever suits it, and hands it over as a `Saved`. A traced graph
+can hold only a tensor, whose shape it records. PyTorch's cache on disk and exported programs pass
+that graph to other processes, in which a native library may be missing. So in a graph the kind of
+state depends only on the backend's name and the matrices, and `to_tensor` pads what was really
+saved to that shape. A backend that is handed padding in place of a state does not read it.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+CLOSED_MAX_N = 4
+# Up to this size, batches go in SIMD lanes, where the Schur form is cheap at any norm.
+LANES_MAX_N = 64
+
+
+def has_closed_form(n: int, is_complex: bool) -> bool:
+    return n == 2 if is_complex else n <= CLOSED_MAX_N
+
+
+class State(Enum):
+    NOTHING = auto()  # The derivative works from A alone.
+    FACTORS = auto()  # This is the Schur form, laid out as in _math/factors.py.
+    # The CPU library saves factors or a polynomial's powers, and one more row that says which.
+    ADAPTIVE = auto()
+    POWERS = auto()  # These are the four powers of _math/polynomial.py, for eager code only.
+
+
+def state_for_size(n: int, is_complex: bool) -> State:
+    """What a graph records on the CPU. For complex matrices that has always been the factors."""
+    if is_complex or CLOSED_MAX_N < n <= LANES_MAX_N:
+        return State.FACTORS
+    return State.NOTHING if n <= CLOSED_MAX_N else State.ADAPTIVE
+
+
+def state_rows(state: State, n: int, is_complex: bool) -> int:
+    if state is State.NOTHING:
+        return 0
+    if state is State.POWERS:
+        return 4 * n
+    planes = n if is_complex else n + n % 2
+    return planes + (1 if state is State.FACTORS else 2)
+
+
+def state_shape(state: State, A: Tensor) -> tuple[int, ...]:
+    *batch, n, _ = A.shape
+    return (*batch, state_rows(state, n, A.is_complex()), n)
+
+
+class Saved(NamedTuple):
+    state: State
+    data: Tensor | None = None
+    squarings: int = 0  # Only POWERS have these.
+
+
+NOTHING = Saved(State.NOTHING)
+
+
+def to_tensor(saved: Saved, A: Tensor, state: State) -> Tensor:
+    """A tensor of the shape of `state`, which starts with whatever was saved."""
+    shape = state_shape(state, A)
+    if saved.data is None or state is State.NOTHING:
+        return A.new_zeros(shape)
+    missing = shape[-2] - saved.data.shape[-2]
+    return torch.nn.functional.pad(saved.data, (0, 0, 0, missing)) if missing else saved.data
+
+
+def from_tensor(data: Tensor, A: Tensor) -> Saved:
+    """The state that an operator was given: one from `to_tensor`, or the factors of A."""
+    if data.shape[-2] == 0:
+        return NOTHING
+    is_factors = data.shape[-2] == state_shape(State.FACTORS, A)[-2]
+    return Saved(State.FACTORS if is_factors else State.ADAPTIVE, data)
+
+
+def for_operators(saved: Saved, A: Tensor) -> Tensor:
+    """An eager state as the operator `derivative` takes it, which cannot use saved powers."""
+    return to_tensor(saved, A, State.NOTHING if saved.state is State.POWERS else saved.state)
+
+
+def memo_parts(memo: Saved, like: Tensor) -> tuple[Tensor, Tensor, Saved]:
+    """A, the base and the state of a weight's memo, which holds them in one flat tensor."""
+    assert memo.data is not None
+    A, base, state = memo.data.tensor_split([like.numel(), 2 * like.numel()])
+    state = state.view(state_shape(memo.state, like))
+    return A.view(like.shape), base.view(like.shape), memo._replace(data=state)

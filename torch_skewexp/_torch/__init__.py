@@ -1,1 +1,0 @@
-"""What ties the package to PyTorch's insides: its private names and its precision switches."""

@@ -1,0 +1,158 @@
+"""Checks a base point that someone else wrote: a loader, `to_empty`, or an average of models."""
+
+import math
+import operator
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd.product import product
+from .._compat.host_sync import capturing
+from .._compat.tensors import version, writes_by_ddp
+from .._compat.tracing import is_traced
+from .._math.matrices import eye_like, working
+
+_LOAD = "Load a whole state dict, or assign the weight"
+_AVERAGE = "Stop rebasing before averaging starts, or average the weights and assign their mean"
+
+# The singular values of an average of rotations lie in (0, 1]. Below _TRUSTED the rotations were
+# too far apart for a mean to say much, and below _LEAST the matrix is taken for garbage.
+_LEAST, _TRUSTED, _MOST = 0.03, 0.2, 1.05
+
+
+def polar_factor(B: Tensor) -> Tensor:
+    """The nearest orthogonal matrix. The Newton steps take a singular value of _LEAST to 1."""
+    for _ in range(14):
+        B = B + product(B, eye_like(B) - product(B.mH, B)) / 2
+    return B
+
+
+def _is_orthogonal(base: Tensor) -> bool:
+    """Allows the rounding of the base's dtype, or of float32, from which it may have been cast."""
+    B, root = working(base), math.sqrt(base.shape[-1])
+    defect = product(B.mH, B) - eye_like(B)
+    if defect.abs().max() <= 20 * torch.finfo(torch.float32).eps * root:
+        return True
+    return bool(torch.linalg.matrix_norm(defect).max() <= 1.1 * torch.finfo(base.dtype).eps * root)
+
+
+def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:
+    """What to use in place of the base, if anything, and what to tell the user."""
+    if _is_orthogonal(base):
+        return None, None
+    B = working(base)
+    least = most = math.nan
+    if B.isfinite().all():
+        values = torch.linalg.svdvals(B.cpu())
+        least, most = values.min().item(), values.max().item()
+    if not _LEAST <= least <= most <= _MOST:
+        return B * math.nan, f"was never set, or is not orthogonal, so the weight is NaN. {_LOAD}"
+    # For n <= 3 a layer is rebased only after more than a half turn. The average of its two bases
+    # then lies on the short way between them, and not on the layer's path.
+    if least < (0.99 if B.shape[-1] <= 3 else _TRUSTED):
+        return polar_factor(B), f"averages distant rotations, so the weight is no mean. {_AVERAGE}"
+    return polar_factor(B), None
+
+
+def _judge_reflections(*base: Tensor) -> tuple[None, str | None]:
+    """Any reflections give an orthogonal weight, but their average does not give the mean one."""
+    reflectors, taus, signs = map(working, base)
+    halves = reflectors.abs().square().sum(-2) / 2
+    errors = (
+        reflectors.triu() - torch.eye(*reflectors.shape[-2:], device=taus.device),
+        taus.reciprocal().real / halves - 1,
+        signs.abs() - 1,
+    )
+    if all(
+        error.abs().max() <= 0.015 for error in errors
+    ):  # Rounding to bfloat16 leaves that much.
+        return None, None
+    return None, f"was never set, or was averaged across a rebase. {_LOAD}. {_AVERAGE}"
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """What was found of some buffers. It is replaced whole, so threads never see half of one."""
+
+    buffers: list[Tensor]
+    addresses: list[int]
+    versions: list[int | None]
+    # Copies to compare with, for buffers that may change without a new version.
+    copies: list[Tensor] | None = None
+    substitute: Tensor | None = None
+
+
+def _marks(buffers: list[Tensor]) -> tuple[list[int], list[int | None]]:
+    return [buffer.data_ptr() for buffer in buffers], list(map(version, buffers))
+
+
+def _visible(buffers: list[Tensor]) -> bool:
+    return not is_traced(buffers) and not capturing(buffers[0])
+
+
+class BaseValidator:
+    """Examines the buffers of one base point again whenever they have been written or replaced.
+
+    Traced code cannot look at values. It goes by `needs_projection`, which says whether the last
+    look found a fault.
+    """
+
+    def __init__(self, needs_projection: bool = False) -> None:
+        self.needs_projection = needs_projection
+        self.finding: _Finding | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BaseValidator, (self.needs_projection,)
+
+    def trust(self, buffers: list[Tensor]) -> None:
+        """Records a base that we have just written, and so need not examine."""
+        self.needs_projection, self.finding = False, None
+        if _visible(buffers) and not buffers[0].is_inference():
+            self.finding = _Finding(buffers, *_marks(buffers))
+
+    def notice(self, buffers: list[Tensor]) -> None:
+        """Tells traced code about a base that was just loaded. Any warning waits for its use."""
+        if len(buffers) == 1 and _visible(buffers):
+            self.needs_projection = not _is_orthogonal(buffers[0])
+
+    def usable(self, buffers: list[Tensor], shape: torch.Size) -> list[Tensor]:
+        """The base to compute with. The buffers stay as they are, for whoever is averaging them."""
+        if not _visible(buffers):
+            return [polar_factor(working(buffers[0]))] if self.needs_projection else buffers
+        finding = self._still_valid(buffers) or self._examine(buffers, shape)
+        return buffers if finding.substitute is None else [finding.substitute]
+
+    def _still_valid(self, buffers: list[Tensor]) -> _Finding | None:
+        last = self.finding
+        if last is None or not all(map(operator.is_, buffers, last.buffers)):
+            return None
+        addresses, versions = _marks(buffers)
+        if addresses != last.addresses:
+            return None
+        if last.copies is not None:
+            return last if all(map(torch.equal, buffers, last.copies)) else None
+        if versions == last.versions:
+            return last
+        if versions == [(version or 0) + writes_by_ddp() for version in last.versions]:
+            self.finding = replace(last, versions=versions)
+            return last
+        return None
+
+    def _examine(self, buffers: list[Tensor], shape: torch.Size) -> _Finding:
+        addresses, versions = _marks(buffers)
+        square = len(buffers) == 1
+        with torch.inference_mode(False), torch.no_grad():
+            substitute, fault = (_judge_square if square else _judge_reflections)(*buffers)  # type: ignore[operator]
+            # Some libraries average through `.data`, which moves no version.
+            changing = None in versions or (substitute is not None and substitute.isfinite().all())
+            copies = [buffer.clone() for buffer in buffers] if changing else None
+        if fault:
+            names = "buffer base" if square else "buffers reflectors, taus and signs"
+            subject = f"the base point ({names}) of an orthogonal weight of shape {tuple(shape)}"
+            warnings.warn(f"{subject} {fault}", stacklevel=2)
+        self.needs_projection = substitute is not None
+        self.finding = finding = _Finding(buffers, addresses, versions, copies, substitute)
+        return finding

@@ -1,0 +1,162 @@
+"""An orthonormal weight as a base point times the exponential of a generator.
+
+The *generator* is the skew matrix tril(X) - tril(X)^H of the trainable tensor X. The *base point*
+is a fixed orthogonal matrix, which is the weight while the generator is zero.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._algorithms.thin import reduced_generator
+from .._autograd.exponential import exp, factor
+from .._autograd.layouts import to_skew
+from .._autograd.product import product
+from .._autograd.thin import thin
+from .._autograd.weight import weight
+from .._backends.choice import setting
+from .._compat.modules import Convertible, tensors_named
+from .._math.angles import distance_to_locus
+from .._math.factors import angles_of
+from .._math.layouts import LOWER
+from .._math.matrices import cast, eye_like, working
+from ._attach.sharding import whole
+from ._base_validator import BaseValidator
+from ._reflections import reflect, reflections_of
+
+
+def _is_thin(X: Tensor) -> bool:
+    return X.shape[-2] > 2 * X.shape[-1]
+
+
+def generator_of(X: Tensor) -> Tensor:
+    """The n x n generator for X of shape (..., n, k), or the form that `thin` takes of it."""
+    n, k = X.shape[-2:]
+    if _is_thin(X):
+        top, below = X.split([k, n - k], -2)
+        return torch.cat([2 * top.tril(), below], -2)
+    return to_skew(X if n == k else pad(X, (0, n - k)), LOWER, False, setting.backend)
+
+
+def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
+    """base @ exp(tril(X) - tril(X)^H)[:, :k], for X of shape (..., n, k).
+
+    The base is one square matrix, or the three tensors of `_reflections.py`, or is left out.
+    """
+    if len(base) == 1:
+        return weight(X, base[0], setting.backend)
+    if _is_thin(X):
+        Q = thin(generator_of(X), setting.backend)
+    else:
+        Q = exp(generator_of(X), False, setting.backend)[..., : X.shape[-1]]
+    # The backward pass gets copies, since DistributedDataParallel overwrites buffers before it.
+    return reflect(Q, *(tensor.clone() for tensor in base)) if base else Q
+
+
+def _square_base(W: Tensor) -> Tensor:
+    """W if it is orthogonal to rounding, and else the Q of its QR with a positive diagonal."""
+    Q, R = torch.linalg.qr(W)
+    signs = R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
+    defect = (product(W.mH, W) - eye_like(W)).abs().amax((-2, -1), keepdim=True)
+    keep = defect <= 16 * torch.finfo(W.dtype).eps
+    return torch.where(keep, W, Q * torch.where(signs == 0, 1, signs))
+
+
+def _after_loading(module: "OrthogonalMap", _: object) -> None:
+    module.validator.notice(module.base_buffers())
+
+
+class OrthogonalMap(Convertible):
+    """Maps a tensor X to a weight of the same shape, which is made of orthonormal matrices.
+
+    `matrices` is that shape as a batch of matrices. A wide matrix is computed as its transpose.
+    """
+
+    float32_advice = "keep the layer in float32, and use autocast"
+
+    def __init__(self, like: Tensor, matrices: tuple[int, ...], has_base: bool = True) -> None:
+        super().__init__()
+        self.shape, self.matrices, self.has_base = like.shape, matrices, has_base
+        self.is_wide, self.is_square = matrices[-2] < matrices[-1], matrices[-2] == matrices[-1]
+        self.base_names = ["base"] if self.is_square else ["reflectors", "taus", "signs"]
+        if not has_base:
+            self.base_names = []
+        tall = self.as_tall(like).shape
+        for name in self.base_names:
+            shape = tall if name in ("base", "reflectors") else (*tall[:-2], tall[-1])
+            self.register_buffer(name, like.new_empty(shape))
+        self.validator = BaseValidator()
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    def forward(self, X: Tensor) -> Tensor:
+        tall = self.as_tall(whole(X))
+        return self.as_weight(orthonormal(tall, *self.base_in(tall.dtype)), X.dtype)
+
+    def as_tall(self, X: Tensor) -> Tensor:
+        """X as a batch of tall or square matrices, in the precision that they are computed in."""
+        X = working(X if X.shape == self.matrices else X.reshape(self.matrices))
+        return X.mT if self.is_wide else X
+
+    def as_weight(self, Q: Tensor, dtype: torch.dtype) -> Tensor:
+        """The inverse of `as_tall`."""
+        Q = cast(Q.mT if self.is_wide else Q, dtype).contiguous()
+        return Q if Q.shape == self.shape else Q.view(self.shape)
+
+    def base_buffers(self) -> list[Tensor]:
+        return tensors_named(self, self.base_names)
+
+    def base_in(self, dtype: torch.dtype) -> list[Tensor]:
+        """The tensors of the base point, once they have been validated."""
+        if not self.has_base:
+            return []
+        base = self.validator.usable(self.base_buffers(), self.shape)
+        return [cast(tensor, dtype) for tensor in base]
+
+    def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        """After `to_empty` a base is NaN, so that even compiled code cannot use it in silence."""
+        result, self.validator.finding = convert(tensor), None
+        is_unset = tensor.is_meta and not result.is_meta and tensor.dim() > 0
+        return result.fill_(math.nan) if is_unset else result
+
+    # What assigning a weight and rebasing need.
+
+    def base_at(self, Q: Tensor) -> dict[str, Tensor]:
+        """The buffers of the base point at the tall matrices Q, orthonormalized."""
+        if Q.is_meta:
+            return {name: getattr(self, name) for name in self.base_names}
+        if not Q.isfinite().all():
+            raise ValueError("the weight holds NaN or inf: give it finite values first")
+        # MPS lacks geqrf, and its older releases lack QR.
+        if Q.device.type == "mps":
+            Q = Q.cpu()
+        return {"base": _square_base(Q)} if self.is_square else reflections_of(Q)
+
+    @torch.no_grad()
+    def move_to(self, base: dict[str, Tensor]) -> None:
+        for name, value in base.items():
+            getattr(self, name).copy_(value)
+        self.validator.trust(self.base_buffers())
+
+    def origin(self, like: Tensor) -> Tensor:
+        """The X of a zero generator. PyTorch's is -I, whose diagonal the generator ignores."""
+        X = torch.zeros(self.matrices, dtype=like.dtype, device=like.device)
+        X.diagonal(dim1=-2, dim2=-1).fill_(-1)
+        return X.view(self.shape)
+
+    def generator_blocks(self, X: Tensor) -> list[Tensor]:
+        """O and B of the generator [[O, -B^H], [B, 0]], where they are not empty."""
+        lower = self.as_tall(X).tril()
+        top, below = lower.tensor_split([lower.shape[-1]], -2)
+        return [top - top.mH] if self.is_square else [top - top.mH, below]
+
+    def distance(self, X: Tensor) -> Tensor:
+        """How far each generator can move, in the 2-norm, before the map may turn singular."""
+        X = self.as_tall(X)
+        generator = reduced_generator(generator_of(X))[1] if _is_thin(X) else generator_of(X)
+        angles = angles_of(factor(generator, setting.backend))
+        if self.is_square:
+            return distance_to_locus(angles, X.shape[-2], X.is_complex())
+        return math.pi - angles.abs().amax(-1)

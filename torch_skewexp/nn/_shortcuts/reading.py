@@ -1,0 +1,102 @@
+"""Reading a parametrized tensor, which may have been computed already."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._compat.modules import parametrize_cache
+from ..._switch import SKIP_MODULE_CALL
+from .requests import Cacheable
+
+
+class _Scope(threading.local):
+    def __init__(self) -> None:
+        # These are the open `cached` contexts, the outermost first.
+        self.caches: list[Any] = []
+        # Under `once`, this has each tensor's weight, and whether autograd was recording it.
+        self.weights: dict[nn.Module, tuple[Tensor, bool] | None] = {}
+        # This is the layer whose `forward` is running, if that is known never to edit a weight.
+        self.reader: nn.Module | None = None
+
+
+scope = _Scope()
+
+
+def read_weight(layer: nn.Module, parametrized: nn.Module) -> Tensor:
+    """The value of `parametrized()`, from wherever it is cheapest to get."""
+    if torch.compiler.is_dynamo_compiling():
+        return parametrized()
+    if parametrized not in scope.weights:
+        return _from_any_cache(layer, parametrized)
+    kept, recording = scope.weights[parametrized], torch.is_grad_enabled()
+    if kept is None or (recording and not kept[1]):
+        kept = scope.weights[parametrized] = _from_any_cache(layer, parametrized), recording
+    return kept[0]
+
+
+def _from_any_cache(layer: nn.Module, parametrized: nn.Module) -> Tensor:
+    if (pytorchs := parametrize_cache()) is None:
+        return _from_our_cache(parametrized, scope.reader is layer)
+    if id(parametrized) not in pytorchs:
+        # The module is kept alive there, so that no other one gets its id.
+        pytorchs[id(parametrized)] = _from_our_cache(parametrized, False), parametrized
+    return pytorchs[id(parametrized)][0]
+
+
+def _from_our_cache(parametrized: nn.Module, read_only: bool) -> Tensor:
+    if not isinstance(parametrized, Cacheable):
+        return parametrized()
+    cache = cache_for(parametrized) if scope.caches else None
+    if cache is not None and (weight := cache.weight(parametrized, read_only)) is not None:
+        return weight
+    # For a small weight, two calls of `Module.__call__` would take a good part of the time.
+    if (step := parametrized.only_step()) is not None and SKIP_MODULE_CALL.taken():
+        return step.forward(*parametrized.originals())
+    return parametrized()
+
+
+def cache_for(parametrized: nn.Module) -> Any:
+    """The `Cache` that serves this module now, or None."""
+    if not torch.compiler.is_dynamo_compiling():
+        for cache in scope.caches:
+            if cache.serves(parametrized):
+                return cache
+    return None
+
+
+def is_cached(parametrized: nn.Module) -> bool:
+    """Whether the user has asked that this weight be computed once, for all its uses."""
+    return cache_for(parametrized) is not None or parametrize_cache() is not None
+
+
+def shared_blocks(adapter: nn.Module) -> Tensor | None:
+    """The blocks of an adapter's rotation, if `cached` has them."""
+    cache = cache_for(adapter)
+    entry = None if cache is None else cache.entry(adapter)
+    return None if entry is None else entry.answers[0]
+
+
+@contextmanager
+def once(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """A context in which this thread computes each of these parametrized tensors once."""
+    new = {module: None for module in modules if module not in scope.weights}
+    scope.weights.update(new)
+    try:
+        yield
+    finally:
+        for module in new:
+            del scope.weights[module]
+
+
+def is_computed_once(parametrized: nn.Module) -> bool:
+    return not torch.compiler.is_dynamo_compiling() and parametrized in scope.weights
+
+
+def forget(parametrized: nn.Module) -> None:
+    """Drops what `once` has computed before the weight was assigned."""
+    if is_computed_once(parametrized):
+        scope.weights[parametrized] = None
