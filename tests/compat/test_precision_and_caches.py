@@ -14,7 +14,7 @@ from oracles import assert_contract, close, daleckii_krein, uniform
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._compat import precision
-from torch_skewexp._compat.precision import HAS_SWITCHES, read_switch, write_switch
+from torch_skewexp._compat.precision import HAS_SWITCHES
 
 TREE = [("generic", "all")] + [(a, b) for a in ("cuda", "mkldnn") for b in ("all", "matmul")]
 TREE *= HAS_SWITCHES
@@ -63,7 +63,7 @@ def switched(name):
     finally:
         torch.set_float32_matmul_precision("highest")
         for switch in TREE:
-            write_switch(*switch, "none")
+            precision.write_switch(*switch, "none")
 
 
 def answers():
@@ -74,7 +74,7 @@ def answers():
             found.append(read())
         except RuntimeError:
             found.append(None)
-    return found + [read_switch(*switch) for switch in TREE]
+    return found + [precision.read_switch(*switch) for switch in TREE]
 
 
 def answers_now_and_later():
@@ -113,7 +113,7 @@ def test_inside_products_are_full_and_the_switches_still_answer(name, kinds):
         with inside_a_kernel(kinds[0]), inside_a_kernel(kinds[-1]):
             for kind in kinds:
                 library = "cuda" if kind == "cuda" else "mkldnn"
-                value = read_switch(library, "matmul") if TREE else answers()[0]
+                value = precision.read_switch(library, "matmul") if TREE else answers()[0]
                 assert value in ("ieee", "none", "highest")
             for answer, usual in zip(answers(), expected[0], strict=True):
                 assert answer is not None or usual is None

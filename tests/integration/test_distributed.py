@@ -220,9 +220,13 @@ def run_as_rank(scenario, rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks():
-    """Two processes. They are killed at the end, since gloo's threads can abort a shutdown."""
-    with torch.multiprocessing.get_context("spawn").Pool(2, start_rank) as pool:
-        yield pool
+    """One process for each rank, which it keeps, since DTensor caches its place in a mesh.
+
+    They are killed at the end, since gloo's threads can abort a shutdown.
+    """
+    context = torch.multiprocessing.get_context("spawn")
+    with context.Pool(1, start_rank) as first, context.Pool(1, start_rank) as second:
+        yield first, second
 
 
 CAN_SKIP_BUFFERS = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
@@ -242,7 +246,7 @@ SCENARIOS = [
 
 @pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
 def test_on_two_ranks(ranks, scenario, tmp_path):
-    running = [ranks.apply_async(run_as_rank, (scenario, rank, tmp_path)) for rank in (0, 1)]
+    running = [ranks[rank].apply_async(run_as_rank, (scenario, rank, tmp_path)) for rank in (0, 1)]
     for rank in running:
         rank.get(timeout=300)
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -29,6 +30,10 @@ def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
     base = torch.autograd.Function if NODES.missing else _SingleLevelFunction
     if not NODES.missing:
         methods["_compiled_autograd_key"] = _compiled_autograd_key
+    backward = methods["backward"]
+    if torch.__version__ < "2.16" and not isinstance(backward, FunctionType):
+        # Compiled autograd of older releases takes only a plain function, and no bound method.
+        methods["backward"] = lambda ctx, *cotangents: backward(ctx, *cotangents)
     body = {key: staticmethod(method) for key, method in methods.items()}
     return type(name, (base,), body).apply  # type: ignore[attr-defined]
 
