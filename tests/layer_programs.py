@@ -175,6 +175,7 @@ class Program:
     def run(self, actions, length):
         with self.contexts:
             self.enter_cached()
+            self.forward()  # This uses the cache even if the first action leaves it.
             for action in self.draw.choices(actions, k=length):
                 self.history.append(action.__name__)
                 action(self)
