@@ -12,6 +12,7 @@ from timing import heading, race, random_skew, round_trip, row
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._backends.native import cpu
+from torch_skewexp._backends.native.plan import Planner
 
 CELLS = [(65536, 3), (4096, 8), (256, 32), (64, 64), (1, 256), (1, 1024)]
 
@@ -58,7 +59,7 @@ def instruction_sets() -> None:
     def on(backend: cpu.Cpu, run: Callable[[], object]) -> Callable[[], object]:
         return lambda: (setattr(_backends, "CPU", backend), run())
 
-    backends = {name: cpu.Cpu(name) for name in cpu.Cpu().planner.available}
+    backends = {name: cpu.Cpu(Planner(name)) for name in cpu.Cpu().planner.available}
     heading("batch x n", *(f"{name} ms" for name in backends))
     for batch, n in CELLS:
         run = trip(random_skew(batch, n))

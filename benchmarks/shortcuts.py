@@ -1,13 +1,13 @@
 """What each shortcut gains: the time of a whole step without it, over the time with it.
 
-Each case is one that its shortcut is meant for. Two shortcuts save host syncs on a GPU, and for
+Each case is one that its shortcut is meant for. Some shortcuts save host syncs on a GPU, and for
 those this counts the reads of a tensor's value instead, under the backend that a GPU would use.
 """
 
 import argparse
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from timing import heading, race, random_rotations, random_skew, round_trip, row
@@ -95,6 +95,18 @@ def thin_layer() -> Run:
     return step(se.orthogonal(nn.Linear(512, 16)), torch.randn(32, 512))
 
 
+def optimizer_step(count: int, n: int, dtype: torch.dtype = torch.float32) -> Run:
+    weights = [nn.Parameter(random_rotations(1, n, dtype)) for _ in range(count)]
+    optimizer, x = se.OrthogonalAdam(weights), torch.randn(32, n, dtype=dtype)
+
+    def run() -> None:
+        optimizer.zero_grad()
+        reduce(torch.matmul, weights, x).real.sin().sum().backward()
+        optimizer.step()
+
+    return run
+
+
 def several_sizes() -> Run:
     layers = [se.orthogonal(nn.Linear(n, n + 8)) for n in range(80, 128, 8)]
     return step(nn.Sequential(*layers), torch.randn(32, 80), cached=True)
@@ -111,6 +123,9 @@ TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
     "factor_once": ("n = 64, 100 time points", lambda: at_times(64, 100)),
     "action": ("n = 512, 8 columns", lambda: action(512, 8)),
     "action_series": ("n = 512, 8 columns", lambda: action(512, 8)),
+    "native_thin_weight": ("Linear(512, 16)", thin_layer),
+    "native_step": ("16 weights x 64", lambda: optimizer_step(16, 64)),
+    "short_step": ("1 complex weight x 128", lambda: optimizer_step(1, 128, torch.complex64)),
     "native_log": ("512 x 8", lambda: logarithm(512, 8)),
     "native_log_gradient": ("512 x 8", lambda: logarithm(512, 8, gradient=True)),
     "native_log_near": ("512 x 8", lambda: logarithm(512, 8, near=True)),
@@ -125,6 +140,7 @@ TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
 }
 COUNTED: dict[str, tuple[str, Callable[[], Run]]] = {
     "gram_form": ("Linear(512, 16)", thin_layer),
+    "fused_gram_form": ("Linear(512, 16)", thin_layer),
     "one_host_sync": ("6 cached layers of different sizes", several_sizes),
 }
 

@@ -15,13 +15,14 @@ from timing import heading, race, round_trip, row
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._backends.native import cpu, library
+from torch_skewexp._backends.native.plan import Planner
 
 SIZES = [2, 3, 4, 5, 7, 8, 12, 16, 23, 32, 47, 64, 65, 128, 255, 512, 1025, 2048]
 
 
 def through(backend: str, method: int | None = None) -> Callable[[Callable[[], Any]], Any]:
     """Wraps a run so that it takes one path."""
-    forced = cpu.Cpu(method=method)
+    forced = cpu.Cpu(Planner(method=method))
 
     def wrap(run: Callable[[], Any]) -> Callable[[], Any]:
         def forced_run() -> Any:

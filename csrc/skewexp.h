@@ -171,6 +171,44 @@ SKEWEXP_API int32_t skewexp_weight(const skewexp_plan* plan, int32_t step, const
 SKEWEXP_API int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo,
                                            const void* G, void* Y);
 
+/* CPU: the weight Y of a layer with more `rows` than the plan's n columns, whose base point is a
+ * product of reflections. X and Y are stored transposed if `by_columns`. With
+ * SKEWEXP_EXP_AND_FACTOR the memo gets X, the reflectors, the signs, and 2 n^2 numbers for each
+ * item. If a generator's norm is above about 4, the alarm is raised, and Y is of no use. */
+SKEWEXP_API int32_t skewexp_thin_weight(const skewexp_plan* plan, int32_t step, int64_t rows,
+                                        int32_t by_columns, const void* X, const void* reflectors,
+                                        const void* signs, void* memo, void* Y);
+
+/* CPU: Y = the gradient in X, for the cotangent G of that weight. Both are stored as X was. */
+SKEWEXP_API int32_t skewexp_thin_weight_adjoint(const skewexp_plan* plan, int64_t rows,
+                                                int32_t by_columns, const void* memo, const void* G,
+                                                void* Y);
+
+/* What an optimizer makes of a gradient, as in torch.optim. SKEWEXP_SGD has no momentum. */
+enum { SKEWEXP_SGD, SKEWEXP_MOMENTUM, SKEWEXP_NESTEROV, SKEWEXP_ADAM };
+
+typedef struct {
+  /* Tensors of `matrices` x `rows` x `columns` numbers, listed by kind. First come the counts of
+   * their steps, which are floats and are raised by one. Then come the weights and the gradients,
+   * then the means unless the rule is SKEWEXP_SGD, and last Adam's means of squares. */
+  const uint64_t* addresses;
+  int64_t matrices, rows, columns;
+  double lr, momentum, beta2, eps; /* Adam's first beta is the `momentum`. */
+  /* A square matrix has its drift corrected once in a period, and after a step of this Frobenius
+   * norm or more. Any other has it corrected at every step. */
+  double long_step;
+  int32_t period, rule, maximize;
+  /* For matrices that are not square: room for each one's step, and for a mark on each. */
+  void* unfinished;
+  uint8_t* is_unfinished;
+} skewexp_descent;
+
+/* CPU: one step of an optimizer, in place. The plan's batch counts the matrices of all the tensors,
+ * and its n is the smaller of their sizes. A matrix that is not square may have a step that is too
+ * long for this function. Its state is then updated, but it stays where it is. It is marked, its
+ * step is written out, and the alarm is raised. */
+SKEWEXP_API int32_t skewexp_descend(const skewexp_plan* plan, const skewexp_descent* descent);
+
 /* CPU: Y = X exp(A), for the generators A in a packed layout. */
 SKEWEXP_API int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows,
                                    const void* stored, const void* X, void* Y);

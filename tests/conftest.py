@@ -9,6 +9,7 @@ import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp.__main__ import devices
 from torch_skewexp._backends.native import cpu, cuda, library
+from torch_skewexp._backends.native.plan import Planner
 from torch_skewexp._switch import override
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # threads that share a core spend their time waiting
@@ -19,7 +20,7 @@ def _using(param, monkeypatch):
     name, device = param.split("/")
     if "-" in name:
         isa, method = name.split("-")
-        monkeypatch.setattr(_backends, "CPU", cpu.Cpu(isa, METHODS[method]))
+        monkeypatch.setattr(_backends, "CPU", cpu.Cpu(Planner(isa, METHODS[method])))
     with se.use_backend("native" if "-" in name else name):
         yield torch.device(device)
 

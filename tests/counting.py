@@ -14,14 +14,15 @@ FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "_local_scalar_dense
 
 
 class Counter(TorchDispatchMode):
-    def __init__(self):
+    def __init__(self, on_host):
         super().__init__()
+        self.on_host = set(on_host)
         self.operations, self.host_syncs, self.largest = [], 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
         indices = args[1] if name in ("index", "index_put_") else ()
-        self.host_syncs += name in READS + CHECKED
+        self.host_syncs += name in READS + CHECKED and args[0] not in self.on_host
         self.host_syncs += any(index is not None and index.dtype == torch.bool for index in indices)
         if not function.is_view and name not in FREE:
             self.operations.append(name)
@@ -32,9 +33,12 @@ class Counter(TorchDispatchMode):
 
 
 @contextmanager
-def counting():
-    """The package does not see this mode, and so runs as it does in plain eager code."""
-    counter, tolist = Counter(), torch.Tensor.tolist
+def counting(on_host=()):
+    """The package does not see this mode, and so runs as it does in plain eager code.
+
+    Reading a tensor of `on_host` is free, since it would be on the host beside a GPU too.
+    """
+    counter, tolist = Counter(on_host), torch.Tensor.tolist
 
     def counted(tensor):
         counter.host_syncs += 1

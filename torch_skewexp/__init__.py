@@ -4,6 +4,8 @@ from ._backends.choice import use_backend
 from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
 from ._logarithm import logm, unwrap
 from ._multiply import expm_multiply
+from ._optim.adam import OrthogonalAdam
+from ._optim.sgd import OrthogonalSGD
 from ._schur import schur
 from .nn._adapter import rotation_adapter
 from .nn._convolution import orthogonal_conv
@@ -13,6 +15,8 @@ from .nn._rebase import auto_rebase, rebase
 from .nn._shortcuts import cached
 
 __all__ = [
+    "OrthogonalAdam",
+    "OrthogonalSGD",
     "auto_rebase",
     "cached",
     "conjugate_distance",

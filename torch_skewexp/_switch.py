@@ -50,6 +50,12 @@ ACTION = Shortcut("action")
 ACTION_SERIES = Shortcut("action_series")
 # A thin weight comes from matrix products alone, with no QR factorization.
 GRAM_FORM = Shortcut("gram_form")
+# A whole thin layer is one autograd node: in that form, or in one call of the CPU library.
+FUSED_GRAM_FORM = Shortcut("fused_gram_form")
+NATIVE_THIN_WEIGHT = Shortcut("native_thin_weight")
+# An optimizer's step is one call of the CPU library, or else a short polynomial.
+NATIVE_STEP = Shortcut("native_step")
+SHORT_STEP = Shortcut("short_step")
 # The CPU library computes a logarithm, its gradient, or the logarithms near given ones.
 NATIVE_LOG = Shortcut("native_log")
 NATIVE_LOG_GRADIENT = Shortcut("native_log_gradient")

@@ -96,6 +96,30 @@ int32_t skewexp_weight_adjoint(const skewexp_plan* plan, const void* memo, const
   return run(*plan, {Request::weight, SKEWEXP_MAP, nullptr, G, const_cast<void*>(memo), Y});
 }
 
+int32_t skewexp_thin_weight(const skewexp_plan* plan, int32_t step, int64_t rows,
+                            int32_t by_columns, const void* X, const void* reflectors,
+                            const void* signs, void* memo, void* Y) {
+  if (rows <= plan->n) return SKEWEXP_BAD_PLAN;
+  Request request{Request::thin_weight, step, X, nullptr, memo, Y, 0, 1};
+  request.thin = {reflectors, signs, rows, by_columns != 0};
+  return run(*plan, request);
+}
+
+int32_t skewexp_thin_weight_adjoint(const skewexp_plan* plan, int64_t rows, int32_t by_columns,
+                                    const void* memo, const void* G, void* Y) {
+  if (rows <= plan->n) return SKEWEXP_BAD_PLAN;
+  Request request{Request::thin_weight, SKEWEXP_MAP, nullptr, G, const_cast<void*>(memo), Y};
+  request.thin = {nullptr, nullptr, rows, by_columns != 0};
+  return run(*plan, request);
+}
+
+int32_t skewexp_descend(const skewexp_plan* plan, const skewexp_descent* descent) {
+  if (descent->matrices < 1 || descent->period < 1) return SKEWEXP_BAD_PLAN;
+  Request request{Request::descend, SKEWEXP_EXP, nullptr, nullptr, nullptr, nullptr, 0, 1};
+  request.descent = descent;
+  return run(*plan, request);
+}
+
 int32_t skewexp_rotate(const skewexp_plan* plan, const skewexp_rows* rows, const void* stored,
                        const void* X, void* Y) {
   Request request{Request::rotate, SKEWEXP_EXP, stored, nullptr, nullptr, Y};

@@ -1,6 +1,8 @@
 // The jobs on real matrices. Built once for each instruction set.
+#include "cpu/descent.h"
 #include "cpu/jobs.h"
 #include "cpu/layers.h"
+#include "cpu/thin_weight.h"
 #include "cpu/time_points.h"
 
 namespace SKEWEXP_TARGET {
@@ -19,6 +21,10 @@ template <class T> static void by_real_job(const Request& request, const Call<T>
       return run_rotate(call, request.rows);
     case Request::exp_at_times:
       return run_exp_at_times(call, request.times);
+    case Request::thin_weight:
+      return run_thin_weight(call, request.thin);
+    case Request::descend:
+      return run_descent(call, *request.descent);
     default:
       return by_job(request, call);
   }

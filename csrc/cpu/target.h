@@ -17,7 +17,9 @@ struct Request {
     product,
     weight,
     rotate,
-    exp_at_times
+    exp_at_times,
+    thin_weight,
+    descend
   } job;
   int32_t step;  // This is SKEWEXP_MAP for a linear map or a backward pass.
   const void *A, *X;
@@ -44,6 +46,12 @@ struct Request {
     int64_t count;
     bool keeps_turns;
   } paths = {};
+  struct Thin {
+    const void *reflectors, *signs;
+    int64_t rows;
+    bool by_columns;
+  } thin = {};
+  const skewexp_descent* descent = nullptr;
 };
 
 using Entry = int32_t(const skewexp_plan& plan, const Request& request);

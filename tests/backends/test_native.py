@@ -11,6 +11,7 @@ from processes import python
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._backends.native import cpu, library, plan
+from torch_skewexp._backends.native.plan import Planner
 from torch_skewexp._math import layouts
 
 SHAPES = [(5000, 3), (700, 8), (70, 33), (5, 70), (401,)]
@@ -28,7 +29,7 @@ def threads():
 def test_a_matrix_that_reaches_the_cap_is_solved_another_way(monkeypatch, dtype, method, sweeps):
     A = uniform(12).to(dtype)
     usual = se.expm(A)
-    monkeypatch.setattr(_backends, "CPU", cpu.Cpu(method=method, sweeps=sweeps))
+    monkeypatch.setattr(_backends, "CPU", cpu.Cpu(Planner(method=method, sweeps=sweeps)))
     assert not torch.equal(se.expm(A), usual)
     for n in (5, 8, 13, 24):
         assert_contract(torch.cat([uniform(5, n), spectra(n)]).to(dtype))
@@ -67,9 +68,11 @@ def test_layouts_as_in_plain_pytorch(threads, dtype, isa, layout):
     threads(2)
     for batch, n in ((5, 1), (5, 2), (700, 3), (9, 8), (3, 17), (3, 70), (1, 401)):
         G = torch.randn(batch, n, n, dtype=dtype)
-        stored = cpu.Cpu(isa).to_skew_adjoint(G, layout)
+        stored = cpu.Cpu(Planner(isa)).to_skew_adjoint(G, layout)
         close(stored, layouts.to_skew_adjoint(G, layout), 0)
-        close(cpu.Cpu(isa).to_skew(stored, layout, False), layouts.to_skew(stored, layout), 0)
+        close(
+            cpu.Cpu(Planner(isa)).to_skew(stored, layout, False), layouts.to_skew(stored, layout), 0
+        )
 
 
 @pytest.mark.parametrize("isa", cpu.Cpu().planner.available)
@@ -85,7 +88,7 @@ def test_products_of_any_shape_and_strides(threads, isa):
         a, b = torch.randint(1, 3, (2,)).tolist()
         rows, depth, columns = ([0, 1, 1, 2, 2, 7, 33, 70, 300][i] for i in torch.randint(9, (3,)))
         A, B = view(a, b, rows, depth), view(a, b, depth, columns)
-        close(cpu.Cpu(isa).multiply(A, B), A @ B, 1e-12)
+        close(cpu.Cpu(Planner(isa)).multiply(A, B), A @ B, 1e-12)
 
 
 def test_neighbours_in_the_lanes_change_nothing():

@@ -23,6 +23,7 @@ from oracles import (
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._backends.native import cpu, library
+from torch_skewexp._backends.native.plan import Planner
 
 
 def test_sizes_alone_and_in_a_ragged_batch(any_kernel, complex_dtype):
@@ -58,7 +59,7 @@ def test_rounding_does_not_pile_up_over_many_sweeps(device, complex_dtype):
 @pytest.mark.parametrize("method", [library.Method.SMALL, library.Method.LARGE])
 @pytest.mark.parametrize("sweeps", [0, 1])
 def test_a_matrix_that_reaches_the_cap(monkeypatch, complex_dtype, method, sweeps):
-    monkeypatch.setattr(_backends, "CPU", cpu.Cpu(method=method, sweeps=sweeps))
+    monkeypatch.setattr(_backends, "CPU", cpu.Cpu(Planner(method=method, sweeps=sweeps)))
     for n in (3, 8, 13):
         assert_contract(torch.cat([anti_hermitian(5, n), complex_spectra(n)]).to(complex_dtype))
 

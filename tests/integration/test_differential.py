@@ -11,6 +11,7 @@ import pytest
 import torch
 from function_programs import FUNCTIONS, call
 from layer_programs import KINDS, serve, train, train_with_auto_rebase
+from optimizer_programs import OPTIMIZERS, optimize
 
 import torch_skewexp as se
 from torch_skewexp._switch import SHORTCUTS, override
@@ -76,9 +77,16 @@ def test_functions(name, seed):
     assert compare(call, name, seed)["skip_dispatcher"] > 0
 
 
+@pytest.mark.parametrize("seed", range(2 * SEEDS))
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_optimizers(name, seed):
+    assert compare(optimize, name, seed)["short_step"] > 0
+
+
 def test_the_programs_reach_every_shortcut():
     runs = compare(train_with_auto_rebase, "square 5", 0) + compare(train, "thin", 1)
-    for kind in ("square 5", "rnn", "adapter", "adapter on Embedding"):
+    runs += compare(optimize, "adam", 0)
+    for kind in ("square 5", "thin", "rnn", "adapter", "adapter on Embedding"):
         runs += compare(train, kind, 0)
     for name in FUNCTIONS:
         runs += compare(call, name, 0)

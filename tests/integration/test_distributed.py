@@ -1,5 +1,6 @@
 """DistributedDataParallel and FSDP2, in two gloo processes that start from different seeds."""
 
+import copy
 import inspect
 import os
 import re
@@ -14,6 +15,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from optimizer_programs import OPTIMIZERS
 from oracles import close, daleckii_krein, defect, uniform
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
@@ -108,12 +110,14 @@ def matches_one_process(wrap, rank, kind=torch.optim.Adam):
     return model, optimizer, x
 
 
+def checkpoint_of(model, optimizer):
+    names = "model_state_dict", "optim_state_dict"
+    return dict(zip(names, get_state_dict(model, optimizer), strict=True))
+
+
 def resumes(wrap, model, optimizer, x, folder):
     train(model, optimizer, x, 1)
-    dcp.save(
-        dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True)),
-        checkpoint_id=folder,
-    )
+    dcp.save(checkpoint_of(model, optimizer), checkpoint_id=folder)
     if wrap is sharded:
         with torch.device("meta"):
             other = Model()
@@ -121,11 +125,8 @@ def resumes(wrap, model, optimizer, x, folder):
     else:
         other = wrap(Model())
     resumed = torch.optim.Adam(other.parameters(), lr=0.03, eps=1e-4)
-    state = dict(zip(("model", "optimizer"), get_state_dict(other, resumed), strict=True))
-    dcp.load(state, checkpoint_id=folder)
-    set_state_dict(
-        other, resumed, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
-    )
+    dcp.load(state := checkpoint_of(other, resumed), checkpoint_id=folder)
+    set_state_dict(other, resumed, **state)
     se.auto_rebase(other, resumed, margin=MARGIN)
     train(model, optimizer, x, 3), train(other, resumed, x, 3)
     close(whole_state(other), whole_state(model), 1e-12)
@@ -194,6 +195,82 @@ def fsdp_replicas_share_one_base(rank, folder):
     close(own, first, 0)
 
 
+def plain_model():
+    """The second weight's rows do not divide evenly between the ranks."""
+    linears = [nn.Linear(12, 12), nn.Linear(12, 7), nn.Linear(7, 7), nn.Linear(7, 20)]
+    model = nn.Sequential(nn.Conv1d(2, 2, 3, padding=1), nn.Flatten(), *linears)
+    for layer in (model[0], *linears):
+        if not layer.weight.is_meta:
+            nn.init.orthogonal_(layer.weight)
+    return model
+
+
+def groups_of(model):
+    weights = [p for p in model.parameters() if p.dim() > 1]
+    biases = [p for p in model.parameters() if p.dim() == 1]
+    return [{"params": weights, "flatten": True}, {"params": biases, "orthogonal": False}]
+
+
+def keeps_plain_weights_orthogonal(wrap, rank, folder, outer=None):
+    """The ranks match one process, and then a new model resumes from their checkpoint."""
+    torch.manual_seed(0)  # FSDP takes each shard from its own rank's weight, so those must agree.
+    for name in ("momentum", "adam"):
+        kind = partial(OPTIMIZERS[name], lr=0.03)
+        make = partial(outer, optimizer_class=kind) if outer else kind
+        model, alone, x = wrap(plain_model()), plain_model(), data(slice(rank, None, 2))
+        alone.load_state_dict(whole_state(model))
+        optimizer = make(groups_of(model))
+        train(model, optimizer, x, 18)
+        train(alone, kind(groups_of(alone)), data(slice(None)), 18)
+        close(whole_state(model), alone.state_dict(), 1e-9)
+        assert max(defect(W.flatten(1)) for W in whole_state(model).values() if W.dim() > 1) < 1e-13
+
+        with torch.device("meta" if wrap is fully_sharded else "cpu"):
+            other = plain_model()
+        other = wrap(other).to_empty(device="cpu") if wrap is fully_sharded else wrap(other)
+        resumed = make(groups_of(other))
+        if outer:
+            optimizer.consolidate_state_dict()
+            saved = [(model.state_dict(), optimizer.state_dict()) if rank == 0 else None]
+            dist.broadcast_object_list(saved)
+            weights, state = copy.deepcopy(saved[0])
+            other.load_state_dict(weights), resumed.load_state_dict(state)
+        else:
+            dcp.save(checkpoint_of(model, optimizer), checkpoint_id=folder / name)
+            dcp.load(state := checkpoint_of(other, resumed), checkpoint_id=folder / name)
+            set_state_dict(other, resumed, **state)
+        train(model, optimizer, x, 3), train(other, resumed, x, 3)
+        close(whole_state(other), whole_state(model), 0)
+
+
+def fully_sharded(model):
+    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+
+def ddp_keeps_plain_weights_orthogonal(rank, folder):
+    keeps_plain_weights_orthogonal(DistributedDataParallel, rank, folder)
+
+
+def zero_keeps_plain_weights_orthogonal(rank, folder):
+    keeps_plain_weights_orthogonal(DistributedDataParallel, rank, folder, ZeroRedundancyOptimizer)
+
+
+def fsdp_keeps_plain_weights_orthogonal(rank, folder):
+    keeps_plain_weights_orthogonal(fully_sharded, rank, folder)
+
+
+def fsdp_keeps_a_master_copy(rank, folder):
+    torch.manual_seed(0)
+    model = fully_sharded(plain_model().bfloat16())
+    optimizer = se.OrthogonalAdam(groups_of(model), lr=0.01)
+    train(model, optimizer, data(slice(rank, None, 2)).bfloat16(), 3)
+    for weight in optimizer.param_groups[0]["params"]:
+        state = optimizer.state[weight]
+        assert state["master"].placements == state["exp_avg"].placements == weight.placements
+        assert defect((master := state["master"].full_tensor()).flatten(1)) < 1e-6
+        assert torch.equal(weight.full_tensor(), master.bfloat16())
+
+
 def start_rank():
     os.environ.update(LOOPBACK)
     torch.set_num_threads(1)
@@ -241,6 +318,10 @@ SCENARIOS = [
     fsdp_takes_an_assigned_weight_from_rank_zero,
     fsdp_refuses_what_needs_whole_tensors,
     fsdp_replicas_share_one_base,
+    ddp_keeps_plain_weights_orthogonal,
+    zero_keeps_plain_weights_orthogonal,
+    fsdp_keeps_plain_weights_orthogonal,
+    fsdp_keeps_a_master_copy,
 ]
 
 

@@ -88,6 +88,64 @@ template <class T> class Composites {
     compare(found, expected);
   }
 
+  // With X = 0 and the first axes as reflectors, the weight is minus those axes. Its gradient is
+  // then a plain function of the cotangent.
+  void thin_weight(int64_t length, bool by_columns) {
+    const size_t size = plan.batch * length * n;
+    const Numbers X(size), signs(plan.batch * n, 1), G = noise(size);
+    Numbers Y(size), W(size), dX(size), expected_W(size), expected_dX(size);
+    Numbers memo(2 * size + signs.size() + 2 * count);
+    const auto at = [&](int64_t item, int64_t i, int64_t j) {
+      return item * length * n + (by_columns ? j * length + i : i * n + j);
+    };
+    for (int64_t item = 0; item < plan.batch; ++item) {
+      for (int64_t j = 0; j < n; ++j) {
+        Y[(item * length + j) * n + j] = 1, expected_W[at(item, j, j)] = -1;
+        for (int64_t i = j + 1; i < length; ++i) {
+          expected_dX[at(item, i, j)] =
+              i < n ? G[at(item, j, i)] - G[at(item, i, j)] : G[at(item, i, j)];
+        }
+      }
+    }
+    for (int step : {SKEWEXP_EXP, SKEWEXP_EXP_AND_FACTOR}) {
+      T* const kept = step == SKEWEXP_EXP ? nullptr : memo.data();
+      status |= skewexp_thin_weight(&plan, step, length, by_columns, X.data(), Y.data(),
+                                    signs.data(), kept, W.data());
+      compare(W, expected_W);
+    }
+    status |=
+        skewexp_thin_weight_adjoint(&plan, length, by_columns, memo.data(), G.data(), dX.data());
+    compare(dX, expected_dX);
+  }
+
+  // A step from the first axes, at a rate of zero and then of one. It goes uphill, so for a square
+  // matrix and plain SGD it leads to exp(skew(G)), and in every case to orthonormal columns.
+  void descend(int64_t length, int32_t rule) {
+    const size_t size = plan.batch * length * n;
+    Numbers W(size), G = noise(size), mean(size), squares(size), unfinished(size);
+    for (size_t e = 0; e < size; ++e) W[e] = e / n % length == e % n;
+    std::vector<uint8_t> marks(plan.batch);
+    float step = 0;
+    const uint64_t addresses[] = {uintptr_t(&step), uintptr_t(W.data()), uintptr_t(G.data()),
+                                  uintptr_t(mean.data()), uintptr_t(squares.data())};
+    for (double lr : {0.0, rule == SKEWEXP_SGD ? 1.0 : 0.01}) {
+      const skewexp_descent descent{
+          addresses, plan.batch,        length,      n, lr, 0.9, 0.99, 1e-8, 1, 2, rule,
+          1,         unfinished.data(), marks.data()};
+      status |= skewexp_descend(&plan, &descent) | (step == 0);
+    }
+    Numbers gram(count), eye(count), Q(count);
+    for (size_t e = 0; e < count; ++e) {
+      const T* const own = W.data() + e / area * length * n;
+      for (int64_t i = 0; i < length; ++i) gram[e] += own[i * n + e / n % n] * own[i * n + e % n];
+      eye[e] = e / n % n == e % n;
+    }
+    compare(gram, eye);
+    if (length > n || rule != SKEWEXP_SGD) return;
+    status |= skewexp_exp(&plan, SKEWEXP_EXP, G.data(), Q.data(), nullptr, 0);
+    compare(W, Q);
+  }
+
   // With t = 1 at every time, and the cotangent A exp(A), the gradient in t is |A|^2.
   void at_times(int64_t times, int64_t parts) {
     Numbers A(count), Q(count), factors(plan.batch * (rows + 1) * n);
@@ -114,6 +172,8 @@ template <class T> class Composites {
   explicit Composites(skewexp_plan plan_) : plan(plan_) {
     plan.bytes = sizeof(T);
     layouts(), weight(), rotate();
+    thin_weight(n + 1, false), thin_weight(3 * n + 20, true);
+    descend(n, SKEWEXP_SGD), descend(n, SKEWEXP_ADAM), descend(2 * n + 19, SKEWEXP_NESTEROV);
     for (int k : {1, 2, 3}) product(noise(count), false, noise(plan.batch * n * k), k);
     if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) at_times(n < 20 ? 37 : 3, 2);
     error = std::sqrt(error);

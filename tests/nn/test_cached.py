@@ -15,6 +15,7 @@ from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
 
 import torch_skewexp as se
+from torch_skewexp._switch import override
 
 
 def stack(depth=3, n=6):
@@ -38,6 +39,7 @@ def test_every_kind_of_layer_at_once(device):
     close(found, results(), 2e-4)
 
 
+@override({"native_thin_weight": False})  # It would serve two of the shapes with no exponential.
 def test_all_layers_of_one_shape_are_one_call(exponentials):
     makers = [
         lambda: se.orthogonal(nn.Linear(6, 6)),

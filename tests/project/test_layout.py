@@ -9,6 +9,7 @@ import torch_skewexp
 
 LEVELS = [
     "peft",
+    "_optim",
     "nn",
     "functions",
     "_autograd",

@@ -12,7 +12,7 @@ from .._compat.precision import full_precision
 from .._compat.tracing import is_traced
 from .._math import polynomial
 from .._switch import ONE_HOST_SYNC
-from . import gram
+from . import gram, thin
 
 
 def with_measured_bound(backend: str, bound: float, n: int) -> str:
@@ -28,7 +28,7 @@ def _is_thin(M: Tensor) -> bool:
 @full_precision
 def _eighth_power_of_bound(M: Tensor) -> Tensor:
     """This takes the fourth power of the generator, which is a little looser than its sixth."""
-    fourth = torch.linalg.matrix_power(gram.generator(M) if _is_thin(M) else M, 4)
+    fourth = torch.linalg.matrix_power(gram.generator(*thin.halves(M)) if _is_thin(M) else M, 4)
     return gram.trace_of_square(fourth).amax()
 
 

@@ -3,6 +3,8 @@
 They are [F11; B F21], for the exponential F of M = [[O, -B^H B], [I, 0]]. The same holds for any
 polynomial, so ours errs as it does on the skew generator. But rounding in B^H B grows with the
 square of the norm, so beyond a few units QR takes over.
+
+A GPU launches a kernel for each operation, so results are written straight into their places.
 """
 
 import math
@@ -16,19 +18,28 @@ from .._backends.saved import State
 from .._compat.host_sync import read
 from .._compat.precision import full_precision
 from .._math import polynomial
-from .._math.matrices import eye_like, skew
+from .._math.matrices import eye_like
 from . import thin
 
 REACH = 4 * polynomial.RADIUS
 
 
-def generator(X: Tensor) -> Tensor:
-    """M, which has the eigenvalues of the skew generator."""
-    top, B = thin.halves(X)
-    M = X.new_zeros((*X.shape[:-2], 2 * X.shape[-1], 2 * X.shape[-1]))
-    (M11, M12), (M21, _) = (rows.chunk(2, -1) for rows in M.chunk(2, -2))
-    M11.copy_(skew(top))
-    M12.sub_(B.mH @ B)
+def _quarters(M: Tensor) -> list[Tensor]:
+    """The four blocks of a square matrix, row by row."""
+    return [block for rows in M.chunk(2, -2) for block in rows.chunk(2, -1)]
+
+
+def _flat(M: Tensor) -> Tensor:
+    return M.reshape(-1, *M.shape[-2:])
+
+
+def generator(top: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
+    """M for O = skew(top), with the batch flattened. It has the skew generator's eigenvalues."""
+    top, B, k = _flat(top), _flat(B), top.shape[-1]
+    M = top.new_zeros((len(top), 2 * k, 2 * k)) if out is None else out.zero_()
+    M11, M12, M21, _ = _quarters(M)
+    M11.add_(top, alpha=0.5).sub_(top.mH, alpha=0.5)
+    M12.baddbmm_(B.mH, B, alpha=-1)
     M21.diagonal(dim1=-2, dim2=-1).fill_(1)
     return M
 
@@ -38,52 +49,59 @@ def trace_of_square(M: Tensor) -> Tensor:
     return (M * M.mT).sum((-2, -1)).abs()
 
 
-def _exponentiate(M: Tensor, *direction: Tensor, backend: str) -> tuple[Tensor | None, float]:
-    """The jet of exp(M) - I, unless M is out of reach; and a bound, as in `polynomial.py`."""
-    max_norm = parse(backend).max_norm
-    bound = 0 if max_norm is None else polynomial.bound_for(max_norm, M.shape[-1])
-    if bound > REACH:
+@full_precision
+def measure(backend: str, X: Tensor) -> tuple[Tensor | None, float]:
+    """The powers of M, unless it is out of reach, and a bound as in `polynomial.py`."""
+    size, max_norm = 2 * X.shape[-1], parse(backend).max_norm
+    bound = 0 if max_norm is None else polynomial.bound_for(max_norm, size)
+    if bound > REACH or X.numel() == 0:
         return None, bound
-    powers = polynomial.powers_of(M, direction)
-    sizes = trace_of_square(powers[-1, 0])
-    if max_norm is None:
-        bound = read([sizes.amax()])[0] ** (1 / 12)
-    if not bound <= REACH:
-        return None, bound
-    E = polynomial.expm1(powers, polynomial.squarings_for(bound, 1), only_last=False)
+    powers = X.new_empty(len(polynomial.POWERS), 1, X.shape[:-2].numel(), size, size)
+    generator(*thin.halves(X), out=powers[0, 0])
+    sizes = trace_of_square(polynomial.raise_powers(powers)[-1, 0])
     if max_norm is not None:
-        E.masked_fill_(~(sizes <= bound**12)[:, None, None], math.nan)
-    return E.view(-1, *M.shape), bound
+        return powers.where((sizes <= bound**12)[:, None, None], math.nan), bound
+    bound = read([sizes.amax() if len(sizes) > 1 else sizes[0]])[0] ** (1 / 12)
+    return powers if bound <= REACH else None, bound
 
 
 @full_precision
-def columns(backend: str, X: Tensor) -> tuple[Tensor, float]:
-    """The columns, and a bound on the generators."""
+def columns(backend: str, X: Tensor, powers: Tensor | None, bound: float) -> Tensor:
+    """The last two arguments are from `measure`."""
     if X.numel() == 0:
-        return torch.empty_like(X), 0
-    k, (E, bound) = X.shape[-1], _exponentiate(generator(X), backend=backend)
-    if E is None:
+        return torch.empty_like(X)
+    k = X.shape[-1]
+    if powers is None:
         U, K = thin.reduced_generator(X)
         E11, E21 = thin.halves(
             choose(backend, K).exp(K.contiguous(), False, State.NOTHING)[0][..., :k]
         )
-        return torch.cat([E11, U @ E21], -2), bound
-    E11, F21 = thin.halves(E[0, ..., :k])
-    Y = torch.cat([E11 + eye_like(X), thin.halves(X)[1] @ F21], -2)
+        return torch.cat([E11, U @ E21], -2)
+    E11, _, F21, _ = _quarters(polynomial.expm1(powers, polynomial.squarings_for(bound, 1))[0])
+    Y = X @ F21.view(*X.shape[:-2], k, k)  # Its first k rows are replaced next.
+    thin.halves(_flat(Y))[0].copy_(E11).diagonal(dim1=-2, dim2=-1).add_(1)
     if bound > polynomial.RADIUS:  # Squarings lose orthogonality, which this Newton step restores.
-        Y -= Y @ (Y.mH @ Y - eye_like(X)).mul_(0.5)
-    return Y, bound
+        Y.sub_(Y @ (Y.mH @ Y - eye_like(X)), alpha=0.5)
+    return Y
 
 
 @full_precision
-def gradient(backend: str, X: Tensor, G: Tensor) -> Tensor:
+def gradient(backend: str, X: Tensor, powers: Tensor | None, bound: float, G: Tensor) -> Tensor:
+    """The gradient in M is the conjugate transpose of a derivative, whose direction is one too."""
     if X.numel() == 0:
         return torch.empty_like(X)
-    k, scale = X.shape[-1], polynomial.scale_of(G)
-    B, (G1, G2) = thin.halves(X)[1], thin.halves(G / scale)
-    cotangent = torch.nn.functional.pad(torch.cat([G1, B.mH @ G2], -2), (0, k))
-    E, _ = _exponentiate(generator(X).mH, cotangent, backend=backend)
-    if E is None:
+    if powers is None:
         return thin.derivative(backend, X, G.unsqueeze(-3), True)
-    (_, F21_adjoint), (dM11, dM12) = (half.chunk(2, -1) for half in E[..., :k, :])
-    return torch.cat([skew(dM11), G2 @ F21_adjoint - B @ (dM12 + dM12.mH)], -2).mul_(scale)
+    scale = polynomial.scale_of(G := _flat(G))
+    G = G / scale
+    B, (G1, G2) = thin.halves(_flat(X))[1], thin.halves(G)
+    jets = torch.nn.functional.pad(powers, (0, 0, 0, 0, 0, 0, 0, 1)).contiguous()
+    along_F11, along_F21, _, _ = _quarters(jets[0, 1])
+    along_F11.copy_(G1.mH)
+    along_F21.baddbmm_(G2.mH, B)
+    polynomial.raise_powers(jets, 1)
+    F, D = polynomial.expm1(jets, polynomial.squarings_for(bound, 1), only_last=False)
+    F21, (D11, _, D21, _) = _quarters(F)[2], _quarters(D)
+    result = (G @ F21.mH).baddbmm_(_flat(X), D21 + D21.mH, alpha=-1)
+    thin.halves(result)[0].copy_(D11.mH).sub_(D11).mul_(0.5)
+    return result.mul_(scale).view(X.shape)

@@ -17,6 +17,10 @@ from .operator import Gradients, is_plain_backward, needs_node
 Forward = tuple[Tensor, Sequence[Tensor | None], Sequence[Any]]
 
 
+class Declined(Exception):
+    """A fusion's forward pass raises this for values that only the chain can serve."""
+
+
 class Fusion:
     """The definition of such a node. All methods are static, and take tensors and then options.
 
@@ -65,6 +69,9 @@ def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
                 return rule.chain(*args)
         if not shortcut.taken():
             return rule.chain(*args)
-        return apply(*args) if needs_node(tensors) else rule.forward_only(*args)
+        try:
+            return apply(*args) if needs_node(tensors) else rule.forward_only(*args)
+        except Declined:
+            return rule.chain(*args)
 
     return call

@@ -1,19 +1,15 @@
 """The first k columns of an exponential, as in `_algorithms/thin.py`, and their derivatives."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._algorithms import gram
-from .._algorithms.bounds import with_measured_bound
 from .._algorithms.thin import columns, derivative, gradient
 from .._backends.choice import by_products
 from .._math.factors import factor_shape
-from .._math.polynomial import REACH
-from .._switch import GRAM_FORM, SKIP_DISPATCHER
-from .fusion import Forward, Fusion, fused
+from .._switch import GRAM_FORM
 from .operator import Gradients, HostSync, Rule, operator, total
 
 
@@ -52,7 +48,8 @@ class ThinByProducts(Rule):
 
     @staticmethod
     def kernel(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        return gram.columns(backend, X)[0], X.new_empty((*X.shape[:-2], 0, 0))
+        Y = gram.columns(backend, X, *gram.measure(backend, X))
+        return Y, X.new_empty((*X.shape[:-2], 0, 0))
 
     @staticmethod
     def fake(X: Tensor, backend: str) -> tuple[Tensor, Tensor]:
@@ -117,7 +114,7 @@ class ThinSeries(Rule):
     def kernel(X: Tensor, directions: Tensor, adjoint: bool, backend: str) -> Tensor:
         is_gradient = adjoint and directions.shape[-3] == 1
         if is_gradient and by_products(backend, X) and GRAM_FORM.taken():
-            return gram.gradient(backend, X, directions[..., 0, :, :])
+            return gram.gradient(backend, X, *gram.measure(backend, X), directions[..., 0, :, :])
         return derivative(backend, X, directions, adjoint)
 
     @staticmethod
@@ -175,32 +172,9 @@ _thin_series = operator(
 )
 
 
-class EagerThinByProducts(Fusion):
-    """The backward pass gets the measured norm as its `max_norm`, and so needs no host sync."""
-
-    tensor_count = 1
-    chain = staticmethod(_by_products)
-    backward = vjp = staticmethod(ThinByProducts.vjp)
-
-    @staticmethod
-    def forward_only(X: Tensor, backend: str) -> Tensor:
-        return gram.columns(backend, X.contiguous())[0]
-
-    @staticmethod
-    def forward(X: Tensor, backend: str) -> Forward:
-        Y, bound = gram.columns(backend, X.contiguous())
-        # Rounding the bound up leaves a margin, and keeps the number of distinct backends small.
-        if bound <= REACH:
-            backend = with_measured_bound(backend, (math.floor(8 * bound) + 1) / 8, 2 * X.shape[-1])
-        return Y, [X], [backend]
-
-
-_eager_by_products = fused(EagerThinByProducts, SKIP_DISPATCHER)
-
-
 def thin(X: Tensor, backend: str) -> Tensor:
     if by_products(backend, X) and GRAM_FORM.taken():
-        return _eager_by_products(X, backend)
+        return _by_products(X, backend)
     return _thin(X, backend)
 
 

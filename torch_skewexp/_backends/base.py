@@ -136,6 +136,18 @@ class Backend(ABC):
         dx = self.apply_blocks(G, Q, not transposed) if needs_dx else None
         return dx, self.to_skew_adjoint(dA, layout)
 
+    # An optional kernel for a real rectangular layer, whose base point is made of reflections.
+
+    def thin_weight(
+        self, X: Tensor, reflectors: Tensor, signs: Tensor, save: bool
+    ) -> tuple[Tensor, Tensor | None, bool] | None:
+        """The weight, any memo, and whether both are stored by columns. Any strides will do."""
+        return None
+
+    def thin_weight_adjoint(self, memo: Tensor, by_columns: bool, G: Tensor) -> Tensor:
+        """The gradient in X. Only a backend that has made a memo is asked."""
+        raise NotImplementedError
+
     # Optional kernels for logarithms, as in csrc/skewexp.h. None leaves the work to the caller.
 
     def quick_log(self, Q: Tensor) -> tuple[Tensor, Tensor] | None:

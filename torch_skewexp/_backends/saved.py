@@ -89,3 +89,12 @@ def memo_parts(memo: Saved, like: Tensor) -> tuple[Tensor, Tensor, Saved]:
     A, base, state = memo.data.tensor_split([like.numel(), 2 * like.numel()])
     state = state.view(state_shape(memo.state, like))
     return A.view(like.shape), base.view(like.shape), memo._replace(data=state)
+
+
+def thin_memo_parts(memo: Tensor, by_columns: bool, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """X, the reflectors and the signs, with which the memo of `skewexp_thin_weight` starts."""
+    *batch, n, k = like.shape
+    size = like.numel()
+    X, reflectors, signs, _ = memo.tensor_split([size, 2 * size, 2 * size + size // n])
+    X = X.view(*batch, k, n).mT if by_columns else X.view(like.shape)
+    return X, reflectors.view(like.shape), signs.view(*batch, k)

@@ -9,36 +9,24 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._algorithms.thin import reduced_generator
-from .._autograd.exponential import exp, factor
-from .._autograd.layouts import to_skew
+from .._autograd.exponential import factor
 from .._autograd.product import product
-from .._autograd.thin import thin
+from .._autograd.thin_weight import generator, is_thin, thin_weight
 from .._autograd.weight import weight
 from .._backends.choice import setting
 from .._compat.modules import Convertible, tensors_named
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
-from .._math.layouts import LOWER
 from .._math.matrices import cast, eye_like, working
 from ._attach.sharding import whole
 from ._base_validator import BaseValidator
-from ._reflections import reflect, reflections_of
-
-
-def _is_thin(X: Tensor) -> bool:
-    return X.shape[-2] > 2 * X.shape[-1]
+from ._reflections import reflections_of
 
 
 def generator_of(X: Tensor) -> Tensor:
-    """The n x n generator for X of shape (..., n, k), or the form that `thin` takes of it."""
-    n, k = X.shape[-2:]
-    if _is_thin(X):
-        top, below = X.split([k, n - k], -2)
-        return torch.cat([2 * top.tril(), below], -2)
-    return to_skew(X if n == k else pad(X, (0, n - k)), LOWER, False, setting.backend)
+    return generator(X, setting.backend)
 
 
 def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
@@ -48,12 +36,7 @@ def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
     """
     if len(base) == 1:
         return weight(X, base[0], setting.backend)
-    if _is_thin(X):
-        Q = thin(generator_of(X), setting.backend)
-    else:
-        Q = exp(generator_of(X), False, setting.backend)[..., : X.shape[-1]]
-    # The backward pass gets copies, since DistributedDataParallel overwrites buffers before it.
-    return reflect(Q, *(tensor.clone() for tensor in base)) if base else Q
+    return thin_weight(X, base, setting.backend)
 
 
 def _square_base(W: Tensor) -> Tensor:
@@ -155,8 +138,8 @@ class OrthogonalMap(Convertible):
     def distance(self, X: Tensor) -> Tensor:
         """How far each generator can move, in the 2-norm, before the map may turn singular."""
         X = self.as_tall(X)
-        generator = reduced_generator(generator_of(X))[1] if _is_thin(X) else generator_of(X)
-        angles = angles_of(factor(generator, setting.backend))
+        A = reduced_generator(generator_of(X))[1] if is_thin(X) else generator_of(X)
+        angles = angles_of(factor(A, setting.backend))
         if self.is_square:
             return distance_to_locus(angles, X.shape[-2], X.is_complex())
         return math.pi - angles.abs().amax(-1)

@@ -41,6 +41,11 @@ def memo_shape(state: State, shape: tuple[int, ...]) -> tuple[int]:
     return (math.prod(shape[:-1]) * (2 * n + state_rows(state, n, False)),)
 
 
+def thin_memo_shape(shape: torch.Size) -> tuple[int]:
+    n, k = shape[-2:]
+    return (shape[:-2].numel() * k * (2 * n + 1 + 2 * k),)
+
+
 def rotation(
     x: Tensor, packed: Tensor, layout: int, transposed: bool
 ) -> tuple[torch.Size, tuple[Any, int, int]]:

@@ -17,7 +17,7 @@ from ..base import Backend
 from ..saved import NOTHING, Saved, State, has_closed_form, state_for_size, state_rows, state_shape
 from . import arguments, library, schur_calls
 from .addresses import address, allocate, square_shape
-from .library import ALARM, Method, Step
+from .library import ALARM, Step
 from .plan import Planner, Task
 
 _WRITES = {State.NOTHING: Task.CLOSED, State.FACTORS: Task.FACTOR, State.ADAPTIVE: Task.ADAPTIVE}
@@ -37,14 +37,9 @@ def _log_task(Q: Tensor) -> Task:
 class Cpu(Backend):
     name = "native"
 
-    def __init__(
-        self,
-        instruction_set: str | None = None,
-        method: Method | None = None,
-        sweeps: int = library.SWEEPS,
-    ) -> None:
+    def __init__(self, planner: Planner | None = None) -> None:
         assert library.CPU is not None
-        self.c, self.planner = library.CPU, Planner(instruction_set, method, sweeps)
+        self.c, self.planner = library.CPU, planner or Planner()
 
     def run(
         self, function: Any, task: Task, like: Tensor, *args: Any, shape: torch.Size | None = None
@@ -208,6 +203,34 @@ class Cpu(Backend):
         pointers = data, address(G, shape, G), to_dX
         self.run(self.c.skewexp_weight_adjoint, _READS[memo.state], G, *pointers)
         return dX
+
+    def thin_weight(
+        self, X: Tensor, reflectors: Tensor, signs: Tensor, save: bool
+    ) -> tuple[Tensor, Tensor | None, bool] | None:
+        (*batch, n, k), by_columns = X.shape, not X.is_contiguous()
+        if by_columns and not X.mT.is_contiguous():
+            X, by_columns = X.contiguous(), False
+        reflectors, signs = reflectors.contiguous(), signs.contiguous()
+        W, to_W = allocate(X)
+        memo, to_memo = allocate(X, arguments.thin_memo_shape(X.shape)) if save else (None, None)
+        given = (
+            address(X, X.shape, X, any_strides=True),
+            address(reflectors, X.shape, X),
+            address(signs, (*batch, k), X),
+        )
+        step = Step.EXP_AND_FACTOR if save else Step.EXP
+        function = self.c.skewexp_thin_weight
+        if self.run(function, Task.THIN, X, step, n, by_columns, *given, to_memo, to_W) == ALARM:
+            return None
+        return W, memo, by_columns
+
+    def thin_weight_adjoint(self, memo: Tensor, by_columns: bool, G: Tensor) -> Tensor:
+        stored = (G.mT if by_columns else G).contiguous()
+        dX, to_dX = allocate(stored)
+        given = address(memo, arguments.thin_memo_shape(G.shape), G), address(stored, dX.shape, G)
+        function = self.c.skewexp_thin_weight_adjoint
+        self.run(function, Task.THIN, G, G.shape[-2], by_columns, *given, to_dX)
+        return dX.mT if by_columns else dX
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
         y, to_y = allocate(x)

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from ctypes import c_int32, c_int64, c_void_p
+from ctypes import c_double, c_int32, c_int64, c_void_p
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -61,6 +61,16 @@ class Fused(ctypes.Structure):
     )
 
 
+class Descent(ctypes.Structure):
+    _fields_ = (
+        ("addresses", c_void_p),
+        *((name, c_int64) for name in ("matrices", "rows", "columns")),
+        *((name, c_double) for name in ("lr", "momentum", "beta2", "eps", "long_step")),
+        *((name, c_int32) for name in ("period", "rule", "maximize")),
+        *((name, c_void_p) for name in ("unfinished", "is_unfinished")),
+    )
+
+
 Operands = c_int64 * 12
 
 _ARGUMENTS: dict[str, list[Any]] = {
@@ -76,6 +86,9 @@ _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_product": [c_void_p] * 5,
     "skewexp_weight": [c_void_p, c_int32] + [c_void_p] * 4,
     "skewexp_weight_adjoint": [c_void_p] * 4,
+    "skewexp_thin_weight": [c_void_p, c_int32, c_int64, c_int32] + [c_void_p] * 5,
+    "skewexp_thin_weight_adjoint": [c_void_p, c_int64, c_int32] + [c_void_p] * 3,
+    "skewexp_descend": [c_void_p] * 2,
     "skewexp_rotate": [c_void_p] * 5,
     "skewexp_rotate_adjoint": [c_void_p] * 6 + [c_int32, c_void_p],
     "skewexp_exp_at_times": [c_void_p] * 4 + [c_int64] * 2,

@@ -29,6 +29,8 @@ class Task(IntEnum):
     FORWARD_ONLY = auto()  # It is an exponential that saves nothing.
     ONE_BY_ONE = auto()  # It has no form for SIMD lanes.
     TIME_POINTS = auto()  # It puts the time points of one matrix in the lanes.
+    THIN = auto()  # It works on matrices that are much larger than their n columns say.
+    SHORT_STEP = auto()  # It is an optimizer's step on square matrices, whose norm is small.
 
 
 _ONLY_METHOD = {
@@ -36,6 +38,7 @@ _ONLY_METHOD = {
     Task.ADAPTIVE: Method.ADAPTIVE,
     Task.ONE_BY_ONE: Method.LARGE,
     Task.TIME_POINTS: Method.SMALL,
+    Task.THIN: Method.LARGE,
 }
 # The other tasks can fill the lanes with matrices, or take them one by one. The cost of one group
 # of lanes, counted in single matrices, grows about as n. For each task this table has the n at
@@ -44,6 +47,7 @@ _ONLY_METHOD = {
 _BREAK_EVEN = {
     Task.FACTOR: (107, Method.LARGE),
     Task.FORWARD_ONLY: (107, Method.ADAPTIVE),
+    Task.SHORT_STEP: (28, Method.ADAPTIVE),
     Task.MAP: (55, Method.LARGE),
 }
 
@@ -83,7 +87,7 @@ class Planner:
         check_dtype(dtype)
         batch, n, itemsize = shape[:-2].numel(), shape[-1], dtype.to_real().itemsize
         level = INSTRUCTION_SETS.index(self.instruction_set)
-        if not self.forced and batch * n * n <= 2048:
+        if not self.forced and batch * n * (shape[-2] if task is Task.THIN else n) <= 2048:
             # For a tiny call, waking the AVX-512 units would take longer than the work.
             level = min(level, 1)
         method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)

@@ -29,3 +29,12 @@ def write_shards(shards: Any, value: Tensor) -> None:
     from torch.distributed.tensor import distribute_tensor
 
     shards.copy_(distribute_tensor(value, shards.device_mesh, shards.placements))
+
+
+def shards_like(like: Any, value: Tensor) -> Tensor:
+    """A value that every rank has, sharded if `like` is. This takes no communication."""
+    if not is_sharded(like):
+        return value
+    from torch.distributed.tensor import DTensor
+
+    return DTensor.from_local(value, like.device_mesh).redistribute(placements=like.placements)

@@ -1,0 +1,133 @@
+"""An optimizer's step on matrices W of shape (batch, n, k), with orthonormal columns.
+
+For a square W a step is a skew matrix D, and it leads to W exp(D). For any other W it is an n x k
+matrix D. With O = skew(W^H D) and B = D - W W^H D, it leads to exp(W O W^H + B W^H - W B^H) W. Both
+are geodesics of the canonical metric. csrc/cpu/descent.h takes the same steps.
+
+Note [Drift]
+Each step rounds, and left alone that takes W out of the contract within some thousands of steps.
+One step of Newton and Schulz's iteration removes all that has gathered. We take it once in a
+period, and after any long step, whose rounding is larger. Two kinds of matrices get it at every
+step. For the smallest, the contract leaves no room for a whole period. And where W is not square, a
+step does not just add to the drift but multiplies it, by up to 1 + 2 |D|.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import choose
+from .._backends.choice import forbids_host_sync, parse
+from .._backends.linalg import qr
+from .._backends.saved import State
+from .._compat.host_sync import read
+from .._compat.precision import full_precision
+from .._math.matrices import eye_like, skew
+from .._math.short_series import short_expm1
+from .._switch import SHORT_STEP
+from . import gram
+from .bounds import with_measured_bound
+
+PERIOD = 16
+
+
+def long_step(rows: int, columns: int) -> float:
+    """The norm from which on a step is corrected at once. See Note [Drift]."""
+    return math.sqrt(rows) / 8 if rows == columns > 4 else 0
+
+
+class Step(NamedTuple):
+    W: Tensor
+    D: Tensor
+    ends_period: bool
+
+
+def _is_square(W: Tensor) -> bool:
+    return W.shape[-2] == W.shape[-1]
+
+
+@full_precision
+def projected_gradient(W: Tensor, G: Tensor) -> Tensor:
+    """The part of a gradient that lies along the manifold, in the form that a step has."""
+    M = W.mH @ G
+    return skew(M) if _is_square(W) else G.baddbmm(W, M + M.mH, alpha=-0.5)
+
+
+@full_precision
+def _corrected(W: Tensor) -> Tensor:
+    return W.baddbmm(W, (W.mH @ W).sub_(eye_like(W)), alpha=-0.5)
+
+
+@full_precision
+def _follow(W: Tensor, D: Tensor, backend: str) -> Tensor:
+    """The reference path, for a step of any length."""
+    k, frame, K = W.shape[-1], W, D
+    if not _is_square(W):
+        # These columns U hold B, and are orthogonal to W even where B has lost rank.
+        frame = torch.cat([W, qr(torch.cat([W, D], -1))[0][..., k:]], -1)
+        M, T = (frame.mH @ D).tensor_split([k], -2)
+        K = skew(torch.nn.functional.pad(torch.cat([M, 2 * T], -2), (0, T.shape[-2])))
+    Q = choose(backend, K).exp(K.contiguous(), False, State.NOTHING)[0][..., :k]
+    # Adding the change last keeps its small parts from being rounded away.
+    Q.diagonal(dim1=-2, dim2=-1).sub_(1)
+    return W + frame @ Q
+
+
+class _Series:
+    """A step as a short polynomial, in its skew generator or in the one of `gram.py`."""
+
+    @full_precision
+    def __init__(self, W: Tensor, D: Tensor) -> None:
+        self.B, self.generator, M = None, D, None
+        if not _is_square(W):
+            M = W.mH @ D
+            self.B = D.baddbmm(W, M, alpha=-1)
+            self.generator = gram.generator(M, self.B)
+        self.square = self.generator @ self.generator
+        # For each matrix, this is at least the fourth power of the largest angle.
+        self.sizes = gram.trace_of_square(self.square)
+        if M is not None:  # Even at a small angle, B has lost its digits if D is far longer.
+            self.sizes = self.sizes.maximum((M.abs().amax((-2, -1)) / 100) ** 4)
+
+    def largest_size(self, D: Tensor) -> Tensor:
+        """A step that is not finite gives NaN by any method, and must not slow down the others."""
+        is_finite = D.abs().amax((-2, -1)) < math.inf
+        return self.sizes.where(is_finite, 0).amax()
+
+    @full_precision
+    def follow(self, W: Tensor, bound: float) -> Tensor:
+        k = W.shape[-1]
+        E = short_expm1(self.generator, self.square, bound)[..., :k]
+        change = W @ E[:, :k]
+        return (change if self.B is None else change.baddbmm_(self.B, E[:, k:])).add_(W)
+
+
+def take(steps: Sequence[Step], backend: str) -> list[Tensor]:
+    """Where each step leads. All together take one host sync, or none under `max_norm`."""
+    name, max_norm = parse(backend)
+    if not steps or not SHORT_STEP.taken(name != "linalg"):
+        return [_corrected(_follow(W, D, backend)) for W, D, _ in steps]
+    series = [_Series(W, D) for W, D, _ in steps]
+    unknown = {
+        place: series[place].largest_size(D)
+        for place, (W, D, _) in enumerate(steps)
+        if not forbids_host_sync(backend, W)
+    }
+    sizes = dict(zip(unknown, read(list(unknown.values())), strict=True))
+    results = []
+    for place, (W, D, ends_period) in enumerate(steps):
+        short = series.pop(0)  # Each one's memory is freed as soon as it has been used.
+        n, order = W.shape[-2], short.generator.shape[-1]
+        bound = sizes[place] ** 0.25 if place in sizes else 1.001 * (max_norm or 0) * order**0.25
+        if not bound <= gram.REACH:
+            moved = _follow(W, D, with_measured_bound(backend, bound, min(n, order)))
+        elif place in sizes:
+            moved = short.follow(W, bound)
+        else:
+            moved = short.follow(W, bound).where((short.sizes <= bound**4)[:, None, None], math.nan)
+        is_short = bound < min(long_step(*W.shape[-2:]), gram.REACH)
+        results.append(moved if is_short and not ends_period else _corrected(moved))
+    return results

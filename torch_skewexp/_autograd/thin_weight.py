@@ -1,0 +1,182 @@
+"""A rectangular layer's weight, base @ exp(tril(X) - tril(X)^H)[:, :k], and two ways to fuse it.
+
+The base is the three tensors of `reflections.py`, or is left out. As in `weight.py`, a fused node
+keeps copies of its inputs, and keeps X itself only to lead higher derivatives to it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._algorithms import gram
+from .._algorithms.bounds import with_measured_bound
+from .._backends import choose
+from .._backends.choice import by_products
+from .._backends.saved import thin_memo_parts
+from .._math.layouts import LOWER
+from .._math.polynomial import REACH
+from .._switch import FUSED_GRAM_FORM, GRAM_FORM, NATIVE_THIN_WEIGHT
+from .exponential import exp
+from .fusion import Declined, Forward, Fusion, fused
+from .layouts import to_skew
+from .operator import Gradients
+from .reflections import Reflections
+from .thin import thin, thin_series
+
+
+def is_thin(X: Tensor) -> bool:
+    return X.shape[-2] > 2 * X.shape[-1]
+
+
+def _thin_form(X: Tensor) -> Tensor:
+    """The generator as `thin` takes it. This linear map is its own adjoint."""
+    n, k = X.shape[-2:]
+    top, below = X.split([k, n - k], -2)
+    return torch.cat([2 * top.tril(), below], -2)
+
+
+def _to_thin_form(lower: Tensor) -> Tensor:
+    """As `_thin_form`, in place, for a tensor that is lower triangular already."""
+    lower[..., : lower.shape[-1], :].mul_(2)
+    return lower
+
+
+def generator(X: Tensor, backend: str) -> Tensor:
+    """The n x n generator for X of shape (..., n, k), or the form that `thin` takes of it."""
+    n, k = X.shape[-2:]
+    if is_thin(X):
+        return _thin_form(X)
+    return to_skew(X if n == k else pad(X, (0, n - k)), LOWER, False, backend)
+
+
+def _chain(X: Tensor, *rest: Any) -> Tensor:
+    *base, backend = rest
+    A = generator(X, backend)
+    Q = thin(A, backend) if is_thin(X) else exp(A, False, backend)[..., : X.shape[-1]]
+    if not base:
+        return Q
+    reflections = Reflections.of(*base)
+    return reflections.reflect(reflections.sign_rows(Q))
+
+
+def _vjp(G: Tensor, A: Tensor, X: Tensor, base: Reflections | None, backend: str) -> Tensor:
+    """The gradient from operators. A is the thin form of X as it was in the forward pass."""
+    if base is not None:
+        G = base.sign_rows(base.reflect(G, adjoint=True), adjoint=True)
+    if torch.is_grad_enabled():  # Adding this zero leads higher derivatives to X.
+        A = A + _thin_form(X - X.detach())
+    return _thin_form(thin_series(A, [G], True, backend))
+
+
+class NativeThinWeight(Fusion):
+    """Each pass is one call of the CPU library, which declines a generator of large norm."""
+
+    tensor_count = 4
+    chain = staticmethod(_chain)
+
+    @staticmethod
+    def forward_only(X: Tensor, Y: Tensor, taus: Tensor, signs: Tensor, backend: str) -> Tensor:
+        found = choose(backend, X).thin_weight(X, Y, signs, False)
+        if found is None:
+            raise Declined
+        return found[0]
+
+    @staticmethod
+    def forward(X: Tensor, Y: Tensor, taus: Tensor, signs: Tensor, backend: str) -> Forward:
+        found = choose(backend, X).thin_weight(X, Y, signs, True)
+        if found is None:
+            raise Declined
+        W, memo, by_columns = found
+        return W, [memo], (by_columns, X, backend)
+
+    @staticmethod
+    def backward(
+        G: Tensor, _: object, memo: Tensor, by_columns: bool, X: Tensor, backend: str
+    ) -> Gradients:
+        kernels = choose(backend, G)
+        return kernels.thin_weight_adjoint(memo.contiguous(), by_columns, G), None, None, None
+
+    @staticmethod
+    def vjp(
+        G: Tensor, _: object, memo: Tensor, by_columns: bool, X: Tensor, backend: str
+    ) -> Gradients:
+        old_X, Y, signs = thin_memo_parts(memo, by_columns, G)
+        base = Reflections.of(Y, signs, signs)  # Real reflections do not read their taus.
+        return _vjp(G, _thin_form(old_X), X, base, backend), None, None, None
+
+
+class GramWeight(Fusion):
+    """The Gram form in few operations. The backward pass reuses its powers, and its host sync."""
+
+    tensor_count = 4
+    chain = staticmethod(_chain)
+
+    @staticmethod
+    def forward_only(X: Tensor, *rest: Any) -> Tensor:
+        return GramWeight.forward(X, *rest)[0]
+
+    @staticmethod
+    def forward(X: Tensor, *rest: Any) -> Forward:
+        *tensors, backend = rest
+        A, k = _to_thin_form(X.tril()), X.shape[-1]
+        powers, bound = gram.measure(backend, A)
+        if powers is None and bound <= REACH:
+            # Rounding the bound up leaves a margin, and keeps the distinct backends few.
+            backend = with_measured_bound(backend, (math.floor(8 * bound) + 1) / 8, 2 * k)
+        W, base = gram.columns(backend, A, powers, bound), None
+        if tensors:
+            base = Reflections.of(*tensors)
+            W[..., :k, :].mul_(base.signs)
+            W = base.reflect(W)
+        return W, [A, powers, *(base or [None] * 3)], (bound, X, backend)
+
+    @staticmethod
+    def backward(G: Tensor, needed: Sequence[bool], *saved: Any) -> Gradients:
+        A, powers, *tensors, bound, _, backend = saved
+        if tensors[0] is not None:
+            base = Reflections(*tensors)
+            G = base.reflect(G, adjoint=True)
+            G[..., : G.shape[-1], :].mul_(base.signs.conj())
+        gradient = _to_thin_form(gram.gradient(backend, A, powers, bound, G).tril_())
+        return gradient, *[None] * (len(needed) - 2)
+
+    @staticmethod
+    def vjp(G: Tensor, needed: Sequence[bool], *saved: Any) -> Gradients:
+        A, _, *tensors, _, X, backend = saved
+        base = None if tensors[0] is None else Reflections(*tensors)
+        return _vjp(G, A, X, base, backend), *[None] * (len(needed) - 2)
+
+
+class GramWeightWithoutBase(GramWeight):
+    tensor_count = 1
+
+
+_native = fused(NativeThinWeight, NATIVE_THIN_WEIGHT)
+_by_products = fused(GramWeight, FUSED_GRAM_FORM)
+_by_products_without_base = fused(GramWeightWithoutBase, FUSED_GRAM_FORM)
+
+
+def _is_ordinary(X: Tensor, base: Sequence[Tensor]) -> bool:
+    """Any other base gets the broadcasting, the gradient or the error of ordinary operators."""
+    numbers = (*X.shape[:-2], X.shape[-1])
+    return X.numel() > 0 and all(
+        tensor.shape == shape
+        and tensor.dtype == X.dtype
+        and tensor.device == X.device
+        and not tensor.requires_grad
+        for tensor, shape in zip(base, (X.shape, numbers, numbers), strict=False)
+    )
+
+
+def thin_weight(X: Tensor, base: Sequence[Tensor], backend: str) -> Tensor:
+    if not _is_ordinary(X, base):
+        return _chain(X, *base, backend)
+    if not by_products(backend, X):
+        return (_native if base and not X.is_complex() else _chain)(X, *base, backend)
+    if is_thin(X) and GRAM_FORM.taken():
+        return (_by_products if base else _by_products_without_base)(X, *base, backend)
+    return _chain(X, *base, backend)
