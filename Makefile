@@ -11,7 +11,7 @@ CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint sanitize clang arm cross wheel docs benchmark report
+.PHONY: demo test lint sanitize cuda12 clang arm cross wheel docs benchmark report
 
 demo: $(VENV)/installed $(VENV)/extra-demo
 	$(BIN)/python examples/digits.py
@@ -37,6 +37,15 @@ sanitize:
 	$(CONFIGURE) -B build/thread -DCMAKE_CXX_FLAGS="-g1 -fsanitize=thread"
 	$(CMAKE) --build build/thread -j $(JOBS) --target exercise_cuda
 	build/thread/exercise_cuda
+
+# Builds the CUDA library with the oldest toolkit that conda-forge has. It needs micromamba.
+cuda12:
+	test -x build/toolkit12/bin/nvcc || micromamba create --yes --quiet --prefix $(abspath build/toolkit12) \
+		--override-channels --channel conda-forge cuda-nvcc-impl=12.0 cuda-cudart-static=12.0 cuda-cudart-dev=12.0
+	build/toolkit12/bin/nvcc --version | grep 'release 12.0'
+	TORCH_CUDA_ARCH_LIST=8.0+PTX $(CMAKE) -S csrc -B build/cuda12 -DSKEWEXP_WERROR=ON \
+		-DNVCC=$(abspath build/toolkit12/bin/nvcc)
+	$(CMAKE) --build build/cuda12 --target skewexp_cuda
 
 # $(call exercise,name,options of CMake,emulator,suffix) builds the CPU library, and tests it.
 define exercise

@@ -17,6 +17,7 @@ nav:
       - installing.md
       - examples.md
   - Using it:
+      - optimizers.md
       - layers.md
       - fine_tuning.md
       - functions.md

@@ -1,78 +1,62 @@
-"""Checks and times every path on each device, and writes a table to send to the maintainers.
+"""Checks and times every public function on each GPU, and writes a table for the maintainers.
 
-Each row is forward plus backward. Its error is against `linalg` in double precision on the CPU, as
-a share of the accuracy contract. The exit status is 1 if any row is wrong or fails.
+Each row is one case of report_cases.py on one backend. Its error is against `linalg` in double
+precision on the CPU, as a share of the accuracy contract. The exit status is 1 if any row is wrong
+or fails. With no GPU, it checks the CPU.
+
+The rows run in a second process, which is replaced after any failure, since one CUDA
+error spoils all later calls. So no error, crash or hang costs more than its own row.
 """
 
-import copy
-import math
-import re
+import functools
+import multiprocessing
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
+import traceback
+import warnings
+from collections.abc import Callable
 from contextlib import redirect_stdout
-from io import StringIO
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TextIO
 
+import report_cases
 import timing
 import torch
-from timing import heading, race, round_trip, row
-from torch import Tensor, nn
-from torch.nn.utils import parametrizations
+from report_cases import NORM, Case, Run
+from timing import heading, race, row
+from torch import Tensor
 
 import torch_skewexp as se
-from torch_skewexp import __main__ as about
-
-NORM = 2
-CELLS = "65536x2 65536x3 16384x4 4096x8 1024x16 256x32 64x64 1x64 16x128 1x1024"
-LAYERS = "Linear64x64 Linear512x512 Linear2048x64 adapter1024x32"
-PATHS = [("auto", None), ("auto", NORM), ("matmul", None), ("matmul", NORM), ("linalg", None)]
-
-# Forward plus backward: ours for any options of `.to`, and the two peers.
-Case = tuple[Callable[..., Callable[[], Tensor]], dict[str, Callable[[], Tensor]]]
+from torch_skewexp.__main__ import devices
 
 
-def exponential(batch: int, n: int, options: dict[str, Any]) -> Case:
-    A = timing.random_skew(batch, n, NORM, dtype=options["dtype"]).to(**options)
-    G = torch.randn_like(A)
-    maps = {"exp": torch.matrix_exp, "cayley": timing.cayley(n, **options)}
-    peers = {name: round_trip(function, A, G) for name, function in maps.items()}
-    return lambda **to: round_trip(se.expm, A.to(**to), G.to(**to)), peers
+class Route(NamedTuple):
+    backend: str
+    max_norm: float | None = None
+    in_graph: bool = False
+
+    def __str__(self) -> str:
+        return self.backend + ", max_norm" * bool(self.max_norm) + ", CUDA graph" * self.in_graph
+
+    def around(self, run: Run) -> Run:
+        def chosen() -> Tensor:
+            with se.use_backend(self.backend, max_norm=self.max_norm):
+                return run()
+
+        return captured(chosen) if self.in_graph else chosen
 
 
-def layer(kind: str, n: int, k: int, options: dict[str, Any]) -> Case:
-    plain = nn.Linear(n, n if kind == "adapter" else k, bias=False, dtype=options["dtype"])
-    x, G = (torch.randn(256, width, dtype=options["dtype"]) for width in plain.weight.shape[::-1])
-
-    def step(module: nn.Module, **to: Any) -> Callable[[], Tensor]:
-        module, rows, cotangent = copy.deepcopy(module).to(**to), x.to(**to), G.to(**to)
-        (trained,) = (p for p in module.parameters() if p.requires_grad)
-        return lambda: torch.autograd.grad(module(rows), trained, cotangent)[0]
-
-    peers = {
-        name: step(parametrizations.orthogonal(copy.deepcopy(plain), "weight", how), **options)
-        for name, how in (("exp", "matrix_exp"), ("cayley", "cayley"))
-    }
-    ours = se.rotation_adapter(plain, k) if kind == "adapter" else se.orthogonal(plain)
-    for parameter in ours.parameters():
-        if parameter.requires_grad:
-            parameter.data += (
-                0.1 * torch.randn_like(parameter) / math.sqrt(k if kind == "adapter" else n)
-            )
-    return lambda **to: step(ours, **to), peers
+def routes(name: str, device: torch.device) -> list[Route]:
+    found = [Route("auto"), Route("matmul"), Route("linalg")]
+    if not name.startswith(tuple(report_cases.WITH_HOST_SYNC)):
+        found += [Route("auto", NORM), Route("matmul", NORM)]
+        if device.type == "cuda" and not name.startswith("OrthogonalAdam"):
+            found.append(Route("auto", NORM, True))
+    return found
 
 
-def in_backend(
-    run: Callable[[], Tensor], name: str, max_norm: float | None
-) -> Callable[[], Tensor]:
-    def chosen() -> Tensor:
-        with se.use_backend(name, max_norm=max_norm):
-            return run()
-
-    return chosen
-
-
-def captured(run: Callable[[], Tensor]) -> Callable[[], Tensor]:
+def captured(run: Run) -> Run:
     """As a CUDA graph, after the first run on a side stream that PyTorch asks for."""
     graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
     torch.cuda.synchronize()
@@ -83,63 +67,156 @@ def captured(run: Callable[[], Tensor]) -> Callable[[], Tensor]:
     return lambda: (graph.replay(), result)[1]
 
 
-def measure(
-    name: str, n: int, case: Case, options: dict[str, Any], seconds: float
-) -> Iterator[bool]:
-    """Prints a row for each path, and yields whether it is right."""
-    (make, peers), dtype = case, options["dtype"]
-    wide = make(device="cpu", dtype=torch.promote_types(dtype, torch.float64))
-    expected, bound = (
-        in_backend(wide, "linalg", None)(),
-        10 * torch.finfo(dtype).eps * (n**0.5 + NORM),
-    )
-    paths = [(*path, False) for path in PATHS] + [("auto", NORM, True)] * (
-        options["device"].type == "cuda"
-    )
-    for backend, max_norm, in_graph in paths:
-        path = backend + ", max_norm" * bool(max_norm) + ", CUDA graph" * in_graph
+@functools.lru_cache(maxsize=1)
+def case_and_answer(name: str, dtype: torch.dtype) -> tuple[Case, Tensor]:
+    case = report_cases.build(name, dtype)
+    with se.use_backend("linalg"):
+        return case, case.make(device="cpu", dtype=torch.promote_types(dtype, torch.float64))()
+
+
+def measure(name: str, route: Route, options: dict[str, Any], seconds: float) -> list[Any]:
+    """The error as a share of the contract, and the milliseconds."""
+    if options["device"].type == "cuda":
+        torch.cuda.set_device(options["device"].index or 0)
+        torch.backends.cudnn.allow_tf32 = False  # This would blur the layers around our weights.
+    case, expected = case_and_answer(name, options["dtype"])
+    run = route.around(case.make(**options))
+    bound = 10 * torch.finfo(options["dtype"]).eps * (case.n**0.5 + NORM)
+    error = ((run().cpu() - expected).norm() / expected.norm()).item() / bound
+    return [error, 1e3 * race({"ours": run}, seconds, rounds=2)["ours"]]
+
+
+def against_peer(
+    place: int, name: str, route: Route, options: dict[str, Any], seconds: float
+) -> Any:
+    """A peer's time over ours. It is measured apart, so that the peer's failure is not ours."""
+    case = case_and_answer(name, options["dtype"])[0]
+    if not case.peers:
+        return ""
+    runs = {"ours": route.around(case.make(**options)), "peer": case.peers[place](**options)}
+    times = race(runs, seconds, rounds=2)
+    return times["peer"] / times["ours"]
+
+
+def serve(connection: Connection) -> None:
+    warnings.filterwarnings("ignore", "Complex modules")
+    while True:
         try:
-            run = in_backend(make(**options), backend, max_norm)
-            run = captured(run) if in_graph else run
-            error = ((run().cpu() - expected).norm() / expected.norm()).item() / bound
-            t = race(peers | {"ours": run}, seconds, rounds=2)
-        except Exception as fault:  # the other rows are still worth having
-            row(name, path, f"FAILED: {str(fault).splitlines()[0]}", "", "", "")
-            yield False
-        else:
-            verdict = error if error <= 1 else f"WRONG: {error:.3g}"
-            row(name, path, verdict, 1e3 * t["ours"], t["exp"] / t["ours"], t["cayley"] / t["ours"])
-            yield error <= 1
+            function, arguments = connection.recv()
+        except EOFError:
+            return
+        try:
+            with warnings.catch_warnings(record=True) as heard:
+                result = function(*arguments)
+            connection.send((result, None, [str(warning.message) for warning in heard]))
+        except Exception:
+            connection.send((None, traceback.format_exc(limit=-4), []))
 
 
-class Tee(StringIO):
-    def write(self, text: str) -> int:
-        print(text, end="", file=sys.__stdout__, flush=True)
-        return super().write(text)
+class Worker:
+    """Calls functions in another process, and keeps the warnings and errors that they give."""
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout, self.process, self.notes = timeout, None, {}
+
+    def call(self, title: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The function's result, or None if it raised, crashed or hung."""
+        if self.process is None:
+            context = multiprocessing.get_context("spawn")
+            self.connection, its_end = context.Pipe()
+            self.process = context.Process(target=serve, args=(its_end,), daemon=True)
+            self.process.start()
+            its_end.close()
+        result, fault, heard = None, f"It gave no answer in {self.timeout:g} seconds.", []
+        try:
+            self.connection.send((function, arguments))
+            if self.connection.poll(self.timeout):
+                result, fault, heard = self.connection.recv()
+        except (EOFError, OSError):
+            self.process.join()
+            fault = f"The process ended with the code {self.process.exitcode}."
+        for note in [*heard, fault] if fault else heard:
+            self.notes.setdefault(note, title)
+        if fault:
+            self.process.kill()
+            self.process = None
+        return result
+
+
+def report_row(
+    worker: Worker, name: str, route: Route, options: dict[str, Any], seconds: float
+) -> bool:
+    title, arguments = f"{name}, {options['dtype']}, {route}", (name, route, options, seconds)
+    found = worker.call(title, measure, *arguments)
+    if found is None:
+        row(name, route, "FAILED", "", "", "")
+        return False
+    (error, milliseconds), ratios = found, ["", ""]
+    if route == Route("auto") or route.in_graph:
+        ratios = [worker.call(f"a peer of {title}", against_peer, i, *arguments) for i in (0, 1)]
+    ratios = ["peer failed" if ratio is None else ratio for ratio in ratios]
+    row(name, route, error if error <= 1 else f"WRONG: {error:.3g}", milliseconds, *ratios)
+    return error <= 1
+
+
+def describe_machine() -> bool:
+    """Prints the installation, the driver and the GPUs. Returns whether the self-check passed."""
+    gpus = "nvidia-smi --query-gpu=name,compute_cap,driver_version,memory.total --format=csv"
+    commands = [[sys.executable, "-m", "torch_skewexp"], gpus.split(), ["nvcc", "--version"]]
+    codes = []
+    print(f"```text\n{sys.platform}, Python {sys.version.split()[0]}, CUDA {torch.version.cuda}")
+    for command in commands:
+        try:
+            result = subprocess.run(command, capture_output=True, text=True, timeout=600)
+            print((result.stdout + result.stderr).strip())
+            codes.append(result.returncode)
+        except (OSError, subprocess.TimeoutExpired) as error:
+            print(f"{command[0]}: {type(error).__name__}")
+            codes.append(1)
+    print("```")
+    return codes[0] == 0
+
+
+class Tee:
+    """Writes each line to the file at once, so that an interrupted report is still of use."""
+
+    def __init__(self, file: TextIO) -> None:
+        self.files = file, sys.stdout
+
+    def write(self, text: str) -> None:
+        for file in self.files:
+            file.write(text)
+
+    def flush(self) -> None:
+        for file in self.files:
+            file.flush()
 
 
 def main() -> int:
     parser = timing.parser(__doc__, timing.DTYPES + timing.COMPLEX_DTYPES)
-    parser.add_argument("--cases", nargs="+", default=f"{CELLS} {LAYERS}".split())
+    parser.add_argument("--cases", nargs="+", help="such as 256x8, logm256x8 or Linear64x64")
     parser.add_argument("--output", type=Path, default=Path("report.md"))
-    parser.set_defaults(seconds=0.1, dtype=None)
+    parser.add_argument("--timeout", type=float, default=300, help="seconds allowed for one row")
+    parser.set_defaults(seconds=0.05, dtype=None)
     arguments = parser.parse_args()
-    torch.manual_seed(0)
-    with redirect_stdout(Tee()) as text:
-        right = [about.main() == 0]
-        for dtype in [arguments.dtype] if arguments.dtype else ["float32", "complex64", "float64"]:
-            arguments.dtype = dtype
-            for options in timing.each_device(arguments):
-                heading("case", "path", "error / contract", "ms", "x matrix_exp", "x Cayley")
-                for name in arguments.cases:
-                    kind, first, second = re.fullmatch(r"(\D*)(\d+)x(\d+)", name).groups()
-                    if kind and dtype != "float32":
-                        continue
-                    sizes = int(first), int(second)
-                    case = layer(kind, *sizes, options) if kind else exponential(*sizes, options)
-                    right += measure(name, sizes[not kind], case, options, arguments.seconds)
+    worker = Worker(arguments.timeout)
+    with arguments.output.open("w") as file, redirect_stdout(Tee(file)):
+        right = [describe_machine()]
+        for device in [arguments.device] if arguments.device else devices()[1:] or devices():
+            for dtype in (
+                [arguments.dtype] if arguments.dtype else ["float32", "complex64", "float64"]
+            ):
+                if device.type == "mps" and dtype in ("float64", "complex128"):
+                    continue
+                print(f"\n## {device}, {dtype}")
+                heading("case", "backend", "error / contract", "ms", "x matrix_exp", "x Cayley")
+                options = {"device": device, "dtype": getattr(torch, dtype)}
+                for name in arguments.cases or report_cases.names(dtype):
+                    for route in routes(name, device):
+                        right.append(report_row(worker, name, route, options, arguments.seconds))
+        for note, title in worker.notes.items():
+            print(f"\nFirst seen in {title}:\n\n```text\n{note.strip()}\n```")
         print(f"\n{right.count(False)} of {len(right)} checks failed")
-    arguments.output.write_text(text.getvalue())
     print(f"This report is in {arguments.output}. Please send it to the maintainers.")
     return int(not all(right))
 

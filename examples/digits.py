@@ -1,42 +1,58 @@
-"""Trains a deep orthogonal network from one start, on two of PyTorch's layers and on ours."""
+"""Trains a deep orthogonal network from one start, in two of PyTorch's ways and two of ours."""
 
 import argparse
+import copy
 import statistics
 import time
-from collections.abc import Callable
-from functools import partial
 
 import images
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils import parametrizations
 from tqdm import tqdm
 
 import torch_skewexp as se
 from torch_skewexp.__main__ import describe
 
+LAYERS = {
+    "PyTorch's default layer": parametrizations.orthogonal,
+    "PyTorch's Cayley layer": lambda layer: parametrizations.orthogonal(layer, "weight", "cayley"),
+    "se.orthogonal": se.orthogonal,
+}
+OPTIMIZER = "se.OrthogonalAdam"
 
-def network(orthogonal: Callable[[nn.Module], nn.Module], depth: int) -> nn.Sequential:
-    hidden = [part for _ in range(depth) for part in (orthogonal(nn.Linear(64, 64)), nn.Tanh())]
+
+def network(depth: int) -> nn.Sequential:
+    hidden = [part for _ in range(depth) for part in (nn.Linear(64, 64), nn.Tanh())]
+    for layer in hidden[::2]:
+        nn.init.orthogonal_(layer.weight)
     return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
 
 
-def train(name: str, model: nn.Module, data: images.Split, epochs: int) -> float:
-    """Returns the median time of a step."""
-    optimizer = torch.optim.Adam(model.parameters(), lr=2e-3, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
-    times = []
-    for epoch in (bar := tqdm(range(epochs), desc=f"{name:>14}", unit="epoch")):
-        for x, y in images.batches(data, 64, epoch):
-            start = time.perf_counter()
-            optimizer.zero_grad()
-            with se.cached(model):  # which leaves PyTorch's layers alone
-                loss = nn.functional.cross_entropy(model(x), y)
-            loss.backward()
-            optimizer.step()
-            times.append(time.perf_counter() - start)
-        schedule.step()
-        bar.set_postfix(loss=f"{loss.item():.3f}")
-    return statistics.median(times)
+class Contestant:
+    def __init__(self, name: str, start: nn.Sequential, epochs: int) -> None:
+        self.model = copy.deepcopy(start)
+        self.hidden = self.model[1:-1:2]
+        if name == OPTIMIZER:
+            weights = [layer.weight for layer in self.hidden]
+            others = [*(layer.bias for layer in self.hidden), *self.model[-1].parameters()]
+            groups = [{"params": weights}, {"params": others, "orthogonal": False}]
+            self.optimizer: torch.optim.Optimizer = se.OrthogonalAdam(groups, lr=2e-3)
+        else:
+            for layer in self.hidden:
+                LAYERS[name](layer)
+            self.optimizer = torch.optim.Adam(self.model.parameters(), lr=2e-3, fused=True)
+        self.schedule = torch.optim.lr_scheduler.CosineAnnealingLR(self.optimizer, epochs)
+        self.times: list[float] = []
+
+    def step(self, x: Tensor, y: Tensor) -> None:
+        start = time.perf_counter()
+        self.optimizer.zero_grad()
+        with se.cached(self.model):  # This speeds up our layers, and leaves all others alone.
+            loss = nn.functional.cross_entropy(self.model(x), y)
+        loss.backward()
+        self.optimizer.step()
+        self.times.append(time.perf_counter() - start)
 
 
 def main() -> None:
@@ -46,30 +62,25 @@ def main() -> None:
     arguments = parser.parse_args()
 
     torch.manual_seed(0)
-    data, (x, y) = images.load()
-    theirs = network(nn.utils.parametrizations.orthogonal, arguments.depth)
-    ours = network(se.orthogonal, arguments.depth)
-    ours.load_state_dict(theirs.state_dict())
-    cayley = network(
-        partial(nn.utils.parametrizations.orthogonal, orthogonal_map="cayley"), arguments.depth
-    )
-    cayley.load_state_dict(theirs.state_dict())  # the generators are zero, so the weights agree
-    models = {"PyTorch": theirs, "torch_skewexp": ours, "PyTorch Cayley": cayley}
-    times = {name: train(name, model, data, arguments.epochs) for name, model in models.items()}
+    (data, (x, y)), start = images.load(), network(arguments.depth)
+    contestants = {name: Contestant(name, start, arguments.epochs) for name in (*LAYERS, OPTIMIZER)}
+    for epoch in tqdm(range(arguments.epochs), unit="epoch"):
+        # They take turns at every batch, so that a busy machine slows them all alike.
+        for batch in images.batches(data, 64, epoch):
+            for contestant in contestants.values():
+                contestant.step(*batch)
+        for contestant in contestants.values():
+            contestant.schedule.step()
 
-    print(f"\n{'':14}  test accuracy  max |W'W - I|  time per step")
-    for name, model in models.items():
-        accuracy = (model(x).argmax(1) == y).float().mean().item()
-        W = torch.stack([layer.weight for layer in model[1:-1:2]]).double()
+    print(f"\n{'':23}  test accuracy  max |W'W - I|  time per step  speed")
+    times = {name: statistics.median(contestant.times) for name, contestant in contestants.items()}
+    for name, contestant in contestants.items():
+        accuracy = (contestant.model(x).argmax(1) == y).float().mean().item()
+        W = torch.stack([layer.weight for layer in contestant.hidden]).double()
         error = (W.mT @ W - torch.eye(64)).abs().max().item()
-        print(f"{name:14}  {accuracy:13.1%}  {error:13.1e}  {1e3 * times[name]:10.1f} ms")
-    exact, approximate = (
-        times[name] / times["torch_skewexp"] for name in ("PyTorch", "PyTorch Cayley")
-    )
-    print(
-        f"\n{exact:.1f} times as fast as PyTorch's exponential, and {approximate:.1f} times as its"
-    )
-    print(f"Cayley map, on the backend {describe(x.device)}")
+        ms, speed = 1e3 * times[name], times["PyTorch's default layer"] / times[name]
+        print(f"{name:23}  {accuracy:13.1%}  {error:13.1e}  {ms:10.1f} ms  {speed:5.1f}")
+    print(f"\nOurs ran on the backend {describe(x.device)}.")
 
 
 if __name__ == "__main__":

@@ -1,51 +1,18 @@
-"""Fine-tunes distilgpt2 on Python's manual by rotations: exact ones, and PEFT's series.
-
-The text is that of `pydoc`, which ships with Python. The model is downloaded once.
-"""
+"""Fine-tunes distilgpt2 on Python's manual by rotations: exact ones, and PEFT's series."""
 
 import argparse
 import copy
-from pydoc_data.topics import topics
 
 import matplotlib.pyplot as plt
 import torch
+from distilgpt2 import BATCH, LENGTH, held_out_loss, passages, pretrained
 from peft import OFTConfig, get_peft_model
 from torch import Tensor, nn
 from tqdm import tqdm
-from transformers import AutoModelForCausalLM, AutoTokenizer
-from transformers.pytorch_utils import Conv1D
 
 from torch_skewexp.peft import ExpOFTConfig
 
-NAME, LENGTH, BATCH = "distilbert/distilgpt2", 64, 4
 METHODS = {"exponential": ExpOFTConfig, "PEFT's series": OFTConfig}
-
-
-def pretrained() -> nn.Module:
-    """With a Linear for each Conv1D, which ExpOFTConfig takes and PEFT's own OFT does not."""
-    model = AutoModelForCausalLM.from_pretrained(NAME)
-    for name, layer in list(model.named_modules()):
-        if isinstance(layer, Conv1D):
-            linear = nn.Linear(*layer.weight.shape)
-            linear.load_state_dict({"weight": layer.weight.T, "bias": layer.bias})
-            model.set_submodule(name, linear)
-    return model
-
-
-def passages() -> tuple[Tensor, Tensor]:
-    """For training, and held out. Topics repeat each other, so each paragraph is kept only once."""
-    paragraphs = (" ".join(p.split()) for text in topics.values() for p in text.split("\n\n"))
-    tokenizer = AutoTokenizer.from_pretrained(NAME)
-    tokens = tokenizer("\n".join(dict.fromkeys(paragraphs)), verbose=False).input_ids
-    rows = torch.tensor(tokens).unfold(0, LENGTH, LENGTH)
-    rows = rows[torch.randperm(len(rows))]
-    return rows[16:], rows[:16]
-
-
-@torch.no_grad()
-def held_out_loss(model: nn.Module, rows: Tensor) -> float:
-    losses = [model.eval()(part, labels=part).loss for part in rows.split(BATCH)]
-    return torch.stack(losses).mean().item()
 
 
 @torch.no_grad()

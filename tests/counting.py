@@ -17,7 +17,7 @@ class Counter(TorchDispatchMode):
     def __init__(self, on_host):
         super().__init__()
         self.on_host = set(on_host)
-        self.operations, self.host_syncs, self.largest = [], 0, 0
+        self.operations, self.host_syncs, self.transfers, self.largest = [], 0, 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
@@ -29,6 +29,7 @@ class Counter(TorchDispatchMode):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor) and not function.is_view:
             self.largest = max(self.largest, result.numel())
+        self.transfers += name == "_to_copy" and result.device != args[0].device
         return result
 
 

@@ -45,7 +45,10 @@ def main() -> int:
         backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
         if backend is _backends.MATMUL and device.type == "cuda" and (c := library.load("cuda")):
             backend = cuda.Cuda(c)  # They failed on first use, and the report should say how.
-        fault = self_check(backend, device)
+        try:
+            fault = self_check(backend, device)
+        except RuntimeError as error:
+            fault = str(error)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
         )

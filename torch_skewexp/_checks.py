@@ -1,9 +1,11 @@
 """Refusing bad input, with the cause and the remedy."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._backends.native.library import MAX_N
+from ._compat.tracing import is_traced
 from ._math.matrices import HALF
 
 FULL = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -46,11 +48,21 @@ def check_square(M: Tensor, name: str) -> Tensor:
 def check_time_points(t: float | Tensor, like: Tensor) -> Tensor:
     """`t` as a batch of real 1 x 1 matrices, to go with the matrices `like`."""
     # Filling a tensor needs no copy to the device, which would be a host sync.
-    if isinstance(t, (int, float)):
-        return like.new_full((1, 1), t, dtype=like.real.dtype)
+    dtype = like.real.dtype
+    if isinstance(t, (int, float, np.integer, np.floating)):
+        return like.new_full((1, 1), t, dtype=dtype)
     if torch.as_tensor(t).is_complex():
         raise TypeError("t has a complex dtype, and must be real for t A to be skew")
-    return torch.as_tensor(t, dtype=like.real.dtype, device=like.device)[..., None, None]
+    if (
+        isinstance(t, Tensor)
+        and t.dim() == 0
+        and t.is_cpu
+        and not like.is_cpu
+        and not is_traced([t])
+    ):
+        # An operator reads such a tensor as a number, and still passes its gradient back.
+        return like.new_ones((1, 1), dtype=dtype) * t.to(dtype)
+    return torch.as_tensor(t, dtype=dtype, device=like.device)[..., None, None]
 
 
 def mixed_by_autocast(M: Tensor, like: Tensor) -> bool:

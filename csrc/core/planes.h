@@ -151,9 +151,9 @@ SKEWEXP_INLINE void mix_blocks(const Team& team, Size size, const Planes<N>& pla
 template <class Team, class N>
 SKEWEXP_INLINE void into_planes(const Team& team, Size size, View<N> W, View<N> X, bool skew, N* M,
                                 N* T) {
-  const Index n = size.n, rows = size.rows(), ld = size.ld;
-  team.product(T, ld, W, X, {rows, n, n}, Part::all);
-  team.product(M, ld, plain<N>(T, ld), transposed(W.data, W.row), {rows, rows, n},
+  const Index rows = size.rows(), ld = size.ld;
+  team.product(T, ld, W, X, {rows, size.n, size.n}, Part::all);
+  team.product(M, ld, plain<N>(T, ld), transposed(W.data, W.row), {rows, rows, size.n},
                skew ? Part::upper : Part::all);
   if (skew) team.mirror(M, ld, rows, -1);
 }

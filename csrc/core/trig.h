@@ -54,10 +54,25 @@ template <class V> SKEWEXP_INLINE V nearest_integer(V x) {
   return (x + shift) - shift;
 }
 
+// CUDA's sinf keeps a table in local memory, to reduce huge angles exactly. Counting in half turns
+// needs none. It rounds the angle once more, which is a tenth of what the contract allows.
+SKEWEXP_INLINE Turn<float> turn_by_half_turns(float count) {
+#ifdef __CUDACC__
+  return {cospif(count), sinpif(count)};
+#else
+  const double angle = M_PI * fmod(double(count), 2);
+  return {float(cos(angle)), float(sin(angle))};
+#endif
+}
+
 template <class V> SKEWEXP_INLINE Turn<V> turn_by(V angle) {
   using S = Scalar<V>;
   if constexpr (std::is_arithmetic_v<V>) {
-    return {V(cos(angle)), V(sin(angle))};
+#ifdef SKEWEXP_GPU_CODE
+    if constexpr (single<V>) return turn_by_half_turns(angle * S(M_1_PI));
+    else
+#endif
+      return {V(cos(angle)), V(sin(angle))};
   } else {
     // pi/2 in three parts, of which the first two are short enough to multiply exactly.
     constexpr S first = single<V> ? 1.5703125 : 1.57079632673412561417;

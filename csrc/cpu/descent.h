@@ -51,7 +51,7 @@ template <class T> class Descending {
     apply_rule(D.data);
 
     // The part of D outside the span of W is B = D - W M. It is never formed.
-    GramSeries<T> series(team, k);
+    GramSeries<T> series(team, n, k);
     inner_products(team, M, k, W, D);
     inner_products(team, series.S, series.ld, D, D, Part::upper);
     T longest = 0;

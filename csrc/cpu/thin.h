@@ -75,6 +75,7 @@ template <class T> class GramSeries {
   static constexpr int most_terms = single<T> ? 22 : 32;
   const Threaded<T>& team;
   const Index k, area;
+  const double tolerance;  // This is a tenth of what the contract allows.
   const Buffer<T> memory;
   int last = 0;  // The last term is U_last.
 
@@ -86,8 +87,9 @@ template <class T> class GramSeries {
   T *const S = memory.data(), *const O = S + k;
   T *const E = S + 2 * area, *const F = E + area;
 
-  GramSeries(const Threaded<T>& team_, Index k_)
-      : team(team_), k(k_), area(k * k), memory((5 + most_terms) * area) {}
+  GramSeries(const Threaded<T>& team_, Index n, Index k_)
+      : team(team_), k(k_), area(k * k), tolerance(epsilon<T> * sqrt(double(n))),
+        memory((5 + most_terms) * area) {}
 
   // Fills E and F, and changes the sign of S. Returns false if the angle is out of reach, or NaN.
   bool sum() {
@@ -99,11 +101,14 @@ template <class T> class GramSeries {
         span.store(U(1) + i * k + j, span.load(O + i * ld + j));
       });
     }
+    // Each term is symmetric or skew. From this size on, computing only a triangle is quicker.
+    const Part part = k >= 3 * lanes<T> ? Part::upper : Part::all;
     for (last = 2; last <= most_terms; ++last) {
-      team.product(U(last), k, plain<T>(S, ld), plain<T>(U(last - 2), k), {k, k, 2 * k}, Part::all);
+      team.product(U(last), k, plain<T>(S, ld), plain<T>(U(last - 2), k), {k, k, 2 * k}, part);
+      if (part == Part::upper) team.mirror(U(last), k, k, last % 2 ? -1 : 1);
       if (last % 2 == 1) continue;
       const double size = size_of(U(last));
-      if (2 * size <= epsilon<T> * factorial(last)) return add_up(), true;
+      if (2 * size <= tolerance * factorial(last)) return add_up(), true;
       // No angle up to 4.2 makes a term this large, so the series would not end in time.
       if (!(size <= sqrt(double(k)) * pow(4.2, last))) break;
     }

@@ -16,7 +16,7 @@ template <class T> class ThinWeight {
   const T* const signs;
   const Index n = X.rows, k = X.k, area = k * k;
   T *const BB, *const YY;  // These hold B'B and Y'Y, which the backward pass needs again.
-  GramSeries<T> series{team, k};
+  GramSeries<T> series{team, n, k};
 
  public:
   ThinWeight(Pool pool, Columns<T> X_, Columns<T> Y_, const T* signs_, T* grams)

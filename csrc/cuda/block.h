@@ -67,15 +67,17 @@ template <class Thread> struct Block : Elementwise<Block<Thread>> {
   }
 
   // Each thread follows the whole iteration on a copy of its own, and turns its own column of the
-  // vectors. That costs no more time than one thread would, and needs no barrier.
+  // vectors. That costs no more time than one thread would, and needs no barrier. The copies lie in
+  // the second half of the scratch matrix, with an odd stride, and Jacobi's method uses the first.
   template <class T>
   SKEWEXP_INLINE void diagonalize(const Condensed<T>& condensed, int sweeps, T* vectors, Index ld,
                                   T*, T* scratch) const {
     const Index h = condensed.h;
-    T copy[SKEWEXP_CUDA_SCHUR_MAX_N] = {};
-    QrIteration<T, false> matrix(h, condensed.d, condensed.e, copy);
+    const bool has_column = thread.rank() < h;
+    T* const copy = scratch + (h + (has_column ? thread.rank() : 0)) * (2 * h + 1);
+    QrIteration<T, false> matrix(has_column ? h : 0, condensed.d, condensed.e, copy);
     const TurnColumns<T> columns{vectors, vectors + h * ld, ld, thread.rank(), h, thread.size()};
-    const bool converged = thread.rank() >= h || matrix.diagonalize(sweeps, columns);
+    const bool converged = !has_column || matrix.diagonalize(sweeps, columns);
     each(0, 1, [&](Index) {
       if (!converged) finish_by_jacobi(matrix, scratch, columns.right, columns.left, ld);
     });

@@ -11,6 +11,7 @@ namespace SKEWEXP_TARGET {
 template <class N> struct FusedCall : skewexp_fused_call {
   Index batch;
   int n;
+  Index first = 0;  // This launch starts at this item of the batch.
 
   SKEWEXP_INLINE const N* item(const void* items, Index index, Index count) const {
     return static_cast<const N*>(items) + index * count;
@@ -36,52 +37,49 @@ template <int n, class N> struct ClosedKernel {
 
   template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
     N *const memory = static_cast<N*>(shared), *const own = memory + thread.rank() * stride;
-    for (Index first = Index(thread.block()) * threads; first < in.batch;
-         first += Index(thread.blocks()) * threads) {
-      const int count = int(lesser<Index>(threads, in.batch - first)) * area;
-      const auto each_number = [&](auto f) {
-        thread.sync();
-        SKEWEXP_UNROLL
-        for (int k = 0; k < area; ++k) {
-          const int e = k * threads + thread.rank();
-          f(e, memory[e / area * stride + e % area]);
-        }
-        thread.sync();
-      };
-      const auto fetch = [&](const void* from) {
-        each_number(
-            [&](int e, N& slot) { slot = e < count ? in.item(from, first, area)[e] : N{}; });
-      };
-      fetch(in.stored);
-      const ClosedForm<n, N> form(own);
-      const Real<N> poison = in.poison(form.survey, true);
-      N Y[area];
-      if (in.derivative) {
-        fetch(in.X);
-        form.map(in.adjoint, own, Y);
-      } else {
-        form.exp(Y);
-      }
+    const Index first = in.first + Index(thread.block()) * threads;
+    const int count = int(lesser<Index>(threads, in.batch - first)) * area;
+    const auto each_number = [&](auto f) {
+      thread.sync();
       SKEWEXP_UNROLL
-      for (int e = 0; e < area; ++e) own[e] = Y[e] + poison;
-      each_number([&](int e, N& slot) {
-        if (e < count) in.item(in.Y, first, area)[e] = slot;
-      });
+      for (int k = 0; k < area; ++k) {
+        const int e = k * threads + thread.rank();
+        f(e, memory[e / area * stride + e % area]);
+      }
+      thread.sync();
+    };
+    const auto fetch = [&](const void* from) {
+      each_number([&](int e, N& slot) { slot = e < count ? in.item(from, first, area)[e] : N{}; });
+    };
+    fetch(in.stored);
+    const ClosedForm<n, N> form(own);
+    const Real<N> poison = in.poison(form.survey, true);
+    N Y[area];
+    if (in.derivative) {
+      fetch(in.X);
+      form.map(in.adjoint, own, Y);
+    } else {
+      form.exp(Y);
     }
+    SKEWEXP_UNROLL
+    for (int e = 0; e < area; ++e) own[e] = Y[e] + poison;
+    each_number([&](int e, N& slot) {
+      if (e < count) in.item(in.Y, first, area)[e] = slot;
+    });
   }
 };
 
-// One block a matrix, by the polynomial.
-template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N, side> {
+// One block a matrix, by the polynomial. A block does not loop over several, since the compiler
+// would keep all their addresses in registers, and so lower the occupancy.
+template <int side, class N, bool derivative> struct PolynomialKernel : SharedLayout<N, side> {
   using T = Real<N>;
+  using Layout = LayoutOf<int>;  // A GPU needs several instructions for each one on 64 bits.
   static constexpr int items = 1;
   FusedCall<N> in;
 
   template <class Thread> SKEWEXP_INLINE void operator()(const Thread& thread, void* shared) const {
     const Tiles<N, side, Thread> tiles(thread, in.n, shared);
-    for (Index index = thread.block(); index < in.batch; index += thread.blocks()) {
-      run(tiles, index, thread.rank() == 0);
-    }
+    run(tiles, in.first + thread.block(), thread.rank() == 0);
   }
 
   template <class Team> SKEWEXP_INLINE void run(const Team& tiles, Index index, bool leads) const {
@@ -90,6 +88,8 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
     const Layout dense{SKEWEXP_FULL, n};
     const auto fetch = [&](const void* items, Layout layout) {
       const N* const from = in.item(items, index, layout.count());
+      if (layout.kind == SKEWEXP_FULL)
+        return tiles.fetch([&](int i, int j) { return from[i * n + j]; });
       tiles.fetch([&](int i, int j) {
         const int place = place_of(layout, i, j);
         return place < 0 ? N{} : T(layout.multiple()) * from[place];
@@ -149,9 +149,9 @@ template <int side, class N, bool derivative> struct PolynomialKernel : Tiling<N
 
   // Where a layout keeps entry (i, j), or -1.
   static SKEWEXP_INLINE int place_of(Layout layout, int i, int j) {
-    const int column = j - int(layout.first_column(i));
-    const bool kept = column >= 0 && column < int(layout.length(i, is_complex<N>));
-    return kept ? int(layout.start(i)) + column : -1;
+    const int column = j - layout.first_column(i);
+    const bool kept = column >= 0 && column < layout.length(i, is_complex<N>);
+    return kept ? layout.start(i) + column : -1;
   }
 };
 

@@ -11,8 +11,8 @@ struct Grid {
   int blocks, threads, shared_bytes;
 };
 
-// Calls launch(kernel, grid, stream). Blocks stride over the batch, so Launch::max_blocks limits
-// nothing.
+// Calls launch(kernel, grid, stream). Launch::max_blocks does not limit the batch: the blocks of
+// the Schur kernel stride over it, and the other kernels are launched again.
 template <class Launch> struct Launcher {
   const skewexp_plan& plan;
 
@@ -31,7 +31,8 @@ template <class Launch> struct Launcher {
                                   static_cast<T*>(const_cast<void*>(factors)),
                                   static_cast<T*>(Y)};
       const int bytes = int(Workspace<T>::count(block_size(plan.n)) * sizeof(T));
-      return Launch{}(kernel, Grid{blocks(1), plan.n <= 16 ? 32 : 64, bytes}, plan.stream);
+      return Launch{}(kernel, Grid{blocks(plan.batch, 1), plan.n <= 16 ? 32 : 64, bytes},
+                      plan.stream);
     });
   }
 
@@ -45,8 +46,8 @@ template <class Launch> struct Launcher {
   }
 
  private:
-  int blocks(Index items) const {
-    const Index wanted = (plan.batch + items - 1) / items;
+  static int blocks(Index count, Index items) {
+    const Index wanted = (count + items - 1) / items;
     return int(wanted < Launch::max_blocks ? wanted : Launch::max_blocks);
   }
 
@@ -58,8 +59,13 @@ template <class Launch> struct Launcher {
 
   template <class Kernel> int32_t start(Kernel kernel) const {
     static_assert(Kernel::shared_bytes <= 48 * 1024, "more than a kernel gets without asking");
-    return Launch{}(kernel, Grid{blocks(Kernel::items), Kernel::threads, Kernel::shared_bytes},
-                    plan.stream);
+    int32_t status = SKEWEXP_OK;
+    while (status == SKEWEXP_OK && kernel.in.first < plan.batch) {
+      const int count = blocks(plan.batch - kernel.in.first, Kernel::items);
+      status = Launch{}(kernel, Grid{count, Kernel::threads, Kernel::shared_bytes}, plan.stream);
+      kernel.in.first += Index(count) * Kernel::items;
+    }
+    return status;
   }
 
   template <class N> int32_t by_size(const FusedCall<N>& call) const {

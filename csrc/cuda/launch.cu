@@ -7,12 +7,14 @@
 namespace gpu {
 
 struct Launch {
-  static constexpr Index max_blocks = 1 << 20;
+  static constexpr Index max_blocks = 1 << 30;
 
   template <class Kernel> int32_t operator()(Kernel kernel, Grid grid, void* stream) const {
     void* arguments[] = {&kernel};
-    return -int32_t(cudaLaunchKernel(enter<Kernel>, dim3(grid.blocks), dim3(grid.threads),
-                                     arguments, grid.shared_bytes,
+    // The toolkits 12.0 and 12.4 cannot deduce the type of a kernel that is passed as it is.
+    void (*const function)(Kernel) = enter<Kernel>;
+    return -int32_t(cudaLaunchKernel(reinterpret_cast<const void*>(function), dim3(grid.blocks),
+                                     dim3(grid.threads), arguments, grid.shared_bytes,
                                      static_cast<cudaStream_t>(stream)));
   }
 };

@@ -6,6 +6,9 @@
 
 namespace SKEWEXP_TARGET {
 
+// The kinds of access to shared memory. The last four are those of a product's two factors.
+enum class Access { entry, store_left, store_right, load_left, load_right };
+
 // For matrices padded with zeros to `side` rows and columns. A block has at least one whole warp.
 template <class N, int side> struct Tiling {
   static constexpr int height = side == 8 ? 1 : side == 16 || is_complex<N> ? 2 : 4;
@@ -13,24 +16,44 @@ template <class N, int side> struct Tiling {
   static constexpr int threads = side / height * (side / width);
   // A product goes through its depth in slabs, so that float64 at n = 64 fits in 48 KB.
   static constexpr int slab = side < 32 ? side : 32;
-  // The padding keeps rows aligned for loads of 16 bytes, and spreads a column over the banks.
-  static constexpr int ld = side + 16 / sizeof(N);
-  static constexpr int shared_bytes = 2 * slab * ld * sizeof(N);
+  // One instruction moves up to 16 bytes. A tile's columns come in runs of that length, which lie
+  // far apart, so that neighbouring threads have neighbouring runs.
+  static constexpr int per_load = 16 / sizeof(N), run = width < per_load ? width : per_load;
+  static constexpr int across = side / width;
+
+  // The stride for rows of this length. Eight neighbouring threads have four runs in each of two
+  // rows of tiles, and the padding puts those two rows in different banks.
+  static constexpr SKEWEXP_SHARED int padded(int length) {
+    while (height * length % (8 * run) != 4 * run) length += per_load;
+    return length;
+  }
+};
+
+template <class N, int side> struct SharedLayout : Tiling<N, side> {
+  using Of = Tiling<N, side>;
+  static constexpr int ld = Of::padded(side), slab_ld = Of::padded(Of::slab);
+  // A product keeps a slab of its left factor, and then one of its right factor.
+  static constexpr int left_size = side * slab_ld > Of::slab* ld ? side* slab_ld : Of::slab* ld;
+  static constexpr int shared_bytes = (left_size + Of::slab * ld) * sizeof(N);
 };
 
 // Every method starts with a barrier, since others may still be reading the shared memory.
-template <class N, int side, class Thread> class Tiles : public Tiling<N, side> {
-  using Of = Tiling<N, side>;
-  using Of::height, Of::width, Of::threads, Of::slab, Of::ld;
+template <class N, int side, class Thread> class Tiles : public SharedLayout<N, side> {
+  using Of = SharedLayout<N, side>;
+  using Of::height, Of::width, Of::threads, Of::slab, Of::run, Of::across, Of::ld, Of::slab_ld;
 
  public:
   struct Tile {
     N at[height][width];
   };
 
+  // Every 16 threads take a square of tiles in Z-order: the even bits of their rank give the
+  // column, and the odd bits the row.
   SKEWEXP_INLINE Tiles(const Thread& thread_, int n_, void* shared)
-      : thread(thread_), n(n_), top(thread.rank() / (side / width) * height),
-        left(thread.rank() % (side / width) * width), memory(static_cast<N*>(shared)) {}
+      : thread(thread_), n(n_),
+        top((thread.rank() / (4 * across) * 4 + even_bits(thread.rank() / 2)) * height),
+        left((thread.rank() / 16 % (across / 4) * 4 + even_bits(thread.rank())) * run),
+        memory(static_cast<N*>(shared)) {}
 
   // The tile of f(row, column, the entries of `tiles` there...).
   template <class F, class... Given> SKEWEXP_INLINE Tile map(F f, const Given&... tiles) const {
@@ -38,13 +61,15 @@ template <class N, int side, class Thread> class Tiles : public Tiling<N, side> 
     SKEWEXP_UNROLL
     for (int e = 0; e < height * width; ++e) {
       const int r = e / width, c = e % width;
-      result.at[r][c] = f(top + r, left + c, tiles.at[r][c]...);
+      result.at[r][c] = f(top + r, column(c), tiles.at[r][c]...);
     }
     return result;
   }
 
   // The matrix in shared memory, after `fetch` or `share`.
-  SKEWEXP_INLINE N operator()(int i, int j) const { return memory[i * ld + j]; }
+  SKEWEXP_INLINE N operator()(int i, int j) const {
+    return at<N>(Access::entry, memory + i * ld + j);
+  }
 
   // f(i, j) for the n x n entries, with neighbouring threads on neighbouring columns.
   template <class F> SKEWEXP_INLINE void each_entry(F f) const {
@@ -52,33 +77,42 @@ template <class N, int side, class Thread> class Tiles : public Tiling<N, side> 
     for (int i = thread.rank() / side; i < n && j < n; i += threads / side) f(i, j);
   }
 
+  // Puts entry(i, j) in shared memory. All of a thread's loads are issued before it waits for one.
   template <class F> SKEWEXP_INLINE void fetch(F entry) const {
+    constexpr int apart = threads / side, count = side / apart;
+    const int first = thread.rank() / side, j = thread.rank() % side;
+    N loaded[count];
+    SKEWEXP_UNROLL
+    for (int e = 0; e < count; ++e) {
+      loaded[e] = first + e * apart < n && j < n ? entry(first + e * apart, j) : N{};
+    }
     thread.sync();
-    const int j = thread.rank() % side;
-    for (int i = thread.rank() / side; i < side; i += threads / side) {
-      memory[i * ld + j] = i < n && j < n ? entry(i, j) : N{};
+    SKEWEXP_UNROLL
+    for (int e = 0; e < count; ++e) {
+      at<N>(Access::entry, memory + (first + e * apart) * ld + j) = loaded[e];
     }
     thread.sync();
   }
 
   SKEWEXP_INLINE void share(const Tile& tile) const {
     thread.sync();
-    put_rows<false>(tile, memory, top);
+    put<false>(Access::store_right, tile, memory, ld, top, 0, side);
     thread.sync();
   }
 
-  // sum += L R, or with `adjoint` L' R. `sum` may not be one of the two.
+  // sum += L R, or with `adjoint` L' R. `sum` may not be one of the two. Both factors are stored by
+  // rows, since storing a tile by columns would put its threads in the same banks.
   template <bool adjoint = false>
   SKEWEXP_INLINE void add_product_to(Tile& sum, const Tile& L, const Tile& R) const {
-    N *const columns = memory, *const rows = memory + slab * ld;
+    N *const lefts = memory, *const rights = memory + Of::left_size;
     for (int first = 0; first < (side > slab ? n : 1); first += slab) {
-      const auto in_slab = [&](int k) { return side == slab || (k >= first && k < first + slab); };
+      const bool has_rows = side == slab || (top >= first && top < first + slab);
       thread.sync();
-      if (adjoint && in_slab(top)) put_rows<true>(L, columns, top - first);
-      if (!adjoint && in_slab(left)) put_columns(L, columns, left - first);
-      if (in_slab(top)) put_rows<false>(R, rows, top - first);
+      if (!adjoint) put<false>(Access::store_left, L, lefts, slab_ld, top, first, slab);
+      else if (has_rows) put<true>(Access::store_left, L, lefts, ld, top - first, 0, side);
+      if (has_rows) put<false>(Access::store_right, R, rights, ld, top - first, 0, side);
       thread.sync();
-      accumulate(sum, columns + top, rows + left, lesser(slab, n - first));
+      accumulate<adjoint>(sum, lefts, rights, lesser(slab, n - first));
     }
   }
 
@@ -109,40 +143,68 @@ template <class N, int side, class Thread> class Tiles : public Tiling<N, side> 
   const int n, top, left;
   N* const memory;
 
-  template <bool conjugated> SKEWEXP_INLINE void put_rows(const Tile& tile, N* to, int row) const {
+  // Every access to a matrix in shared memory goes through here, for the emulation to see.
+  template <class Value> SKEWEXP_INLINE Value& at(Access access, N* address) const {
+    thread.note(access, address, sizeof(Value));
+    return *reinterpret_cast<Value*>(address);
+  }
+
+  static SKEWEXP_INLINE int even_bits(int rank) { return (rank & 1) | (rank >> 1 & 2); }
+
+  // Where column c of this thread's tile lies in the matrix.
+  SKEWEXP_INLINE int column(int c) const { return left + c / run * (across * run) + c % run; }
+
+  // Stores the part of a tile that lies in `count` columns from `first` on, starting at this row.
+  template <bool conjugated>
+  SKEWEXP_INLINE void put(Access access, const Tile& tile, N* to, int stride, int row, int first,
+                          int count) const {
     SKEWEXP_UNROLL
-    for (int r = 0; r < height; ++r) {
-      Run<width> run;
+    for (int c = 0; c < width; c += run) {
+      const int j = column(c) - first;
+      if (count < side && (j < 0 || j >= count)) continue;
       SKEWEXP_UNROLL
-      for (int c = 0; c < width; ++c)
-        run.at[c] = conjugated ? conjugate(tile.at[r][c]) : tile.at[r][c];
-      *reinterpret_cast<Run<width>*>(to + (row + r) * ld + left) = run;
+      for (int r = 0; r < height; ++r) {
+        Run<run> entries;
+        SKEWEXP_UNROLL
+        for (int e = 0; e < run; ++e) {
+          entries.at[e] = conjugated ? conjugate(tile.at[r][c + e]) : tile.at[r][c + e];
+        }
+        at<Run<run>>(access, to + (row + r) * stride + j) = entries;
+      }
     }
   }
 
-  SKEWEXP_INLINE void put_columns(const Tile& tile, N* to, int row) const {
-    SKEWEXP_UNROLL
-    for (int c = 0; c < width; ++c) {
-      Run<height> run;
-      SKEWEXP_UNROLL
-      for (int r = 0; r < height; ++r) run.at[r] = tile.at[r][c];
-      *reinterpret_cast<Run<height>*>(to + (row + c) * ld + top) = run;
-    }
-  }
-
-  // The inner loop of every product: two loads for a whole tile of multiply-adds. It may run on
-  // into the padding, where one of the two factors is zero.
-  static SKEWEXP_INLINE void accumulate(Tile& sum, const N* column, const N* row, int depth) {
-    constexpr int step = sizeof(Real<N>) == 4 ? 4 : 2;
+  // The inner loop of every product: a few wide loads for many multiply-adds. It may run on into
+  // the padding, where one of the two factors is zero.
+  template <bool adjoint>
+  SKEWEXP_INLINE void accumulate(Tile& sum, N* lefts, N* rights, int depth) const {
+    constexpr int step = Of::per_load;
     SKEWEXP_KEEP_LOOP
     for (int first = 0; first < depth; first += step) {
+      [[maybe_unused]] Run<step> rows[height];
+      if constexpr (!adjoint) {
+        SKEWEXP_UNROLL
+        for (int r = 0; r < height; ++r) {
+          rows[r] = at<Run<step>>(Access::load_left, lefts + (top + r) * slab_ld + first);
+        }
+      }
       SKEWEXP_UNROLL
       for (int k = 0; k < step; ++k) {
-        const Run<height> a = *reinterpret_cast<const Run<height>*>(column + (first + k) * ld);
-        const Run<width> b = *reinterpret_cast<const Run<width>*>(row + (first + k) * ld);
+        Run<height> a;
+        if constexpr (adjoint) {
+          a = at<Run<height>>(Access::load_left, lefts + (first + k) * ld + top);
+        } else {
+          SKEWEXP_UNROLL
+          for (int r = 0; r < height; ++r) a.at[r] = rows[r].at[k];
+        }
         SKEWEXP_UNROLL
-        for (int e = 0; e < height * width; ++e) {
-          add_product(sum.at[e / width][e % width], a.at[e / width], b.at[e % width]);
+        for (int c = 0; c < width; c += run) {
+          const Run<run> b =
+              at<Run<run>>(Access::load_right, rights + (first + k) * ld + column(c));
+          SKEWEXP_UNROLL
+          for (int e = 0; e < height * run; ++e) {
+            add_product(sum.at[e / run][c + e % run], a.at[e / run], b.at[e % run]);
+          }
         }
       }
     }

@@ -1,6 +1,7 @@
 """The CUDA backend as far as it can be checked with no GPU, and what only a GPU can show."""
 
 import copy
+import ctypes
 import math
 import shutil
 
@@ -157,6 +158,22 @@ def test_a_round_trip_passes_few_barriers(emulated):
     assert 0 < middle - start <= 24 and 0 < passed() - middle <= 54
 
 
+@every_dtype
+@pytest.mark.parametrize("n", [8, 16, 32, 64])
+def test_products_have_no_bank_conflicts(emulated, dtype, n):
+    """`-s` prints the counts. The conflicts that remain are in transposing an input."""
+    A = with_norm(draw(dtype, n // 2 if n == 64 and dtype.is_complex else n), 1).to(dtype)
+    counts = (ctypes.c_int64 * 10)()
+    emulated.c.skewexp_count_banks(counts)
+    try:
+        value_and_gradient(A, A)
+    finally:
+        emulated.c.skewexp_count_banks(None)
+    requests, (in_entries, *in_products) = counts[:5], counts[5:]
+    print(dtype, len(A), sum(requests), "requests,", in_entries + sum(in_products), "conflicts")
+    assert min(requests) > 0 and in_products == [0] * 4 and 0 < in_entries < 0.06 * sum(requests)
+
+
 def test_the_self_check_passes_good_kernels_and_meets_each_one(emulated, monkeypatch):
     seen, fuse = set(), cuda.Cuda.fuse
 
@@ -188,14 +205,22 @@ def test_the_guard_falls_back_once_and_for_all(emulated, fault):
     assert len(heard) == 1
 
 
-def test_running_out_of_memory_is_no_fault_of_the_kernels(emulated, monkeypatch):
-    def full(*_):
-        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 MiB")
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 MiB"),
+        self_check.LaunchError("a CUDA kernel did not launch: out of memory"),
+        RuntimeError("CUBLAS_STATUS_NOT_INITIALIZED when calling `cublasCreate(handle)`"),
+    ],
+)
+def test_other_errors_are_no_fault_of_the_kernels(emulated, monkeypatch, error):
+    def failing(*_):
+        raise error
 
     devices = cuda.Devices(lambda: emulated.c)
     monkeypatch.setattr(self_check, "SIZES", (2, 3))
-    with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
-        patch.setattr(cuda.Cuda, "exp", full)
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(cuda.Cuda, "exp", failing)
         devices.on(torch.zeros(1))
     assert devices.on(torch.zeros(1)).name == "native"
 

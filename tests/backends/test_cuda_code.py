@@ -1,5 +1,6 @@
-"""What nvcc makes of the fused kernel for sm_80, in float32 at n = 32. `-s` prints the counts."""
+"""What nvcc makes of the kernels in single precision. `-s` prints the counts."""
 
+import itertools
 import re
 import shutil
 import subprocess
@@ -24,14 +25,28 @@ def run(*command):
     return result.stdout + result.stderr
 
 
-@pytest.mark.parametrize("derivative", ["false", "true"])
-def test_no_local_memory_and_inner_loops_of_multiply_adds(tmp_path, derivative):
-    source, binary = tmp_path / "kernel.cu", tmp_path / "kernel.cubin"
-    kernel = f"gpu::PolynomialKernel<32, float, {derivative}>"
-    source.write_text(f'#include "cuda/device.h"\ntemplate __global__ void gpu::enter({kernel});')
+def compile_kernels(folder, *kernels):
+    """The binary for sm_80, and the assembler's account of each kernel."""
+    source, binary = folder / "kernels.cu", folder / "kernels.cubin"
+    lines = [f"template __global__ void gpu::enter(gpu::{kernel});" for kernel in kernels]
+    source.write_text("\n".join(['#include "cuda/device.h"', *lines]))
     flags = ["-std=c++17", "-O3", "-arch=sm_80", "-cubin", "--resource-usage"]
-    usage = run("nvcc", *flags, "-I", CSRC, source, "-o", binary)
-    assert set(re.findall(r"(\d+) bytes (?:stack frame|spill)", usage)) == {"0"}
+    return binary, run("nvcc", *flags, "-I", CSRC, source, "-o", binary)
+
+
+def test_no_kernel_in_single_precision_uses_local_memory(tmp_path):
+    kernels = ["SchurKernel<float>"]
+    for number, closed, largest in (("float", 4, 64), ("gpu::Complex<float>", 2, 32)):
+        kernels += [f"ClosedKernel<{n}, {number}>" for n in range(2, closed + 1)]
+        for side, derivative in itertools.product((8, 16, 32, 64), ("false", "true")):
+            kernels += [f"PolynomialKernel<{side}, {number}, {derivative}>"] * (side <= largest)
+    usage = compile_kernels(tmp_path, *kernels)[1]
+    assert re.findall(r"(\d+) bytes (?:stack frame|spill)", usage) == ["0"] * 3 * len(kernels)
+
+
+@pytest.mark.parametrize("derivative", ["false", "true"])
+def test_the_inner_loops_are_multiply_adds(tmp_path, derivative):
+    binary, usage = compile_kernels(tmp_path, f"PolynomialKernel<32, float, {derivative}>")
     if disassembler() is None:
         pytest.skip("needs nvdisasm")
     loops = []

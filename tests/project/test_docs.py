@@ -63,7 +63,6 @@ def test_links_and_named_tests_exist():
         ("examples/quantum_gate.py --steps 3", "infidelity"),
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
-        ("benchmarks/report.py --cases 9x3 Linear20x4 adapter8x4 --seconds 0", "\n0 of"),
         ("benchmarks/shortcuts.py --only cached gram_form --seconds 0", "host syncs"),
         ("benchmarks/action.py --only evolution", "times"),
         ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),

@@ -48,20 +48,67 @@ def test_a_compiler_that_fails_stops_the_build(tmp_path):
     assert failed and "-fno-such-option" in output
 
 
+TOOLKITS = {
+    "12.0": "50 52 70 72 75 80 86 87 89 90",
+    "13.0": "75 80 86 87 89 90 100 110 103 120 121",
+}
+
+
+def tools(folder, present="", toolkit="13.0", compiling="exit 1"):
+    """Imitations of nvidia-smi and nvcc, and a PATH that finds them."""
+    known = " ".join(f"sm_{number}" for number in TOOLKITS[toolkit].split())
+    scripts = {
+        "nvidia-smi": f"printf '%s\\n' {present}; exit {int(not present)}",
+        "nvcc": f'[ "$1" = --list-gpu-code ] && printf "%s\\n" {known} && exit\n{compiling}',
+    }
+    for name, script in scripts.items():
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
+    return f"{folder}:{os.environ['PATH']}"
+
+
 @pytest.mark.parametrize(
-    ("listed", "present", "codes"),
+    ("listed", "present", "toolkit", "codes"),
     [
-        ("8.0;9.0a+PTX", "8.6", "sm_80 sm_90a compute_90a"),
-        ("7.5 Ada", "", "sm_75 sm_89 compute_89"),
-        ("All", "8.6", "all-major"),
-        ("", "8.6 8.6 12.0", "sm_86 sm_120"),
-        ("", "", "sm_75 compute_75"),
+        ("8.0;9.0a+PTX", "8.6", "13.0", "sm_80 sm_90a compute_90a"),
+        ("7.5 Ada", "", "13.0", "sm_75 sm_89 compute_89"),
+        ("Hopper+PTX,Ampere+Tegra", "", "13.0", "sm_90 compute_90 sm_87"),
+        ("Blackwell+Tegra", "", "13.0", "sm_110"),
+        ("Rubin", "", "13.0", "sm_103 compute_103"),
+        ("Volta;8.0", "", "13.0", "sm_80"),
+        ("All", "8.6", "13.0", "all-major"),
+        ("", "12.0 8.6 8.6", "13.0", "sm_86 sm_120 compute_120"),
+        ("native", "8.9", "12.0", "sm_89 compute_89"),
+        ("native", "12.0", "12.0", "sm_90 compute_90"),
+        ("native", "", "12.0", "sm_75 sm_80 sm_90 compute_90"),
+        ("", "", "13.0", "sm_75 sm_80 sm_90 sm_100 sm_120 compute_120"),
     ],
 )
-def test_cuda_architectures(tmp_path, listed, present, codes):
-    tool = tmp_path / "nvidia-smi"
-    tool.write_text(f"#!/bin/sh\nprintf '%s\\n' {present}\nexit {int(not present)}\n")
-    tool.chmod(0o755)
-    path, script = f"{tmp_path}:{os.environ['PATH']}", ROOT / "csrc/cmake/cuda_architectures.cmake"
-    output = cmake("-P", script, TORCH_CUDA_ARCH_LIST=listed, PATH=path)[1]
+def test_cuda_architectures(tmp_path, listed, present, toolkit, codes):
+    path, script = tools(tmp_path, present, toolkit), ROOT / "csrc/cmake/cuda_architectures.cmake"
+    output = cmake("-DNVCC=nvcc", "-P", script, TORCH_CUDA_ARCH_LIST=listed, PATH=path)[1]
     assert re.findall(r"(?:,code|-arch)=([\w-]+)", output) == codes.split()
+
+
+WARNINGS_THEN_AN_ERROR = (
+    "yes 'a.h(1): warning: unused' | head -99; echo 'b.cu(7): error: f; g'; exit 1"
+)
+
+
+@pytest.mark.parametrize(
+    ("listed", "present", "reason"),
+    [
+        ("Pentium", "", "held 'Pentium'"),
+        ("native", "6.1", "none of the architectures 6.1"),
+        ("8.0", "", "installed: b.cu(7): error: f; g"),
+    ],
+)
+def test_no_trouble_with_cuda_costs_the_cpu_library(tmp_path, listed, present, reason):
+    path, build = tools(tmp_path, present, compiling=WARNINGS_THEN_AN_ERROR), tmp_path / "build"
+    options = "-S", ROOT / "csrc", "-B", build, f"-DNVCC={tmp_path / 'nvcc'}", "-GUnix Makefiles"
+    assert cmake(*options, TORCH_CUDA_ARCH_LIST=listed, PATH=path)[0] == 0
+    targets = cmake("--build", build, "--target", "help")[1]
+    assert "skewexp_cpu" in targets
+    if "skewexp_cuda" in targets:
+        assert cmake("--build", build, "--target", "skewexp_cuda")[0] == 0
+    assert reason in (build / "missing_cuda.txt").read_text()

@@ -18,7 +18,7 @@ from .._backends import choose
 from .._backends.base import Backend
 from .._compat.host_sync import before_host_sync
 from .._compat.tracing import statically_true
-from .._math.matrices import power_of_two
+from .._math.matrices import norm_of, power_of_two
 from .._switch import ACTION_SERIES
 from . import schur_action
 
@@ -136,11 +136,11 @@ def _powers(A: Tensor, multiply: Product, X: Tensor, t: Tensor, reach: float) ->
     """
     tolerance = torch.finfo(A.dtype).eps * math.sqrt(A.shape[-1])
     powers, wanted = [X], 2
-    lengths = torch.linalg.vector_norm(X, dim=-2)
+    lengths = norm_of(X, (-2,))
     while wanted >= len(powers):
         while wanted >= len(powers):
             powers.append(multiply(powers[-1]).mul_(t))
-        growth = torch.linalg.vector_norm(powers[-1], dim=-2) / lengths
+        growth = norm_of(powers[-1], (-2,)) / lengths
         # A column of zeros gives NaN here. The caller deals with any other NaN.
         norm = growth.nan_to_num(0, math.inf).max().item() ** (1 / wanted)
         if norm > reach:

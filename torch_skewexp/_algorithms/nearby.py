@@ -14,7 +14,7 @@ from .._backends.base import Backend
 from .._backends.linalg import Linalg, eigh
 from .._math.angles import rounding
 from .._math.factors import angles_of
-from .._math.matrices import skew
+from .._math.matrices import norm_of, skew
 from .._math.planes import Planes
 from .rotation import planes_within
 
@@ -84,7 +84,7 @@ def _sorted_angles(backend: Backend, A: Tensor) -> Tensor:
 
 def _is_far(backend: Backend, step: Tensor) -> Tensor:
     """Marks the steps whose 2-norm is above pi."""
-    far = torch.linalg.matrix_norm(step) > math.pi  # This bounds the 2-norm, and is cheaper.
+    far = norm_of(step) > math.pi  # This bounds the 2-norm, and is cheaper.
     if far.any():
         far[far.clone()] = _sorted_angles(backend, step[far]).abs().amax(-1) > math.pi * (1 + 1e-5)
     return far
@@ -167,7 +167,7 @@ def _choose(
     if not noise.any():
         return A
     smooth = _tied(backend, found, guide, blur, 2 * tolerance + noise, A)
-    jump, stride = (torch.linalg.matrix_norm(M - guide.matrix, keepdim=True) for M in (A, smooth))
+    jump, stride = (norm_of(M - guide.matrix)[..., None, None] for M in (A, smooth))
     return torch.where(jump > 1.1 * stride + tolerance[:, None], smooth, A)
 
 

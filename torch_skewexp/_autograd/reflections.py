@@ -18,6 +18,23 @@ def unit(x: Tensor) -> Tensor:
     return x.sgn() + x.logical_not()
 
 
+def _solve(T: Tensor, C: Tensor, upper: bool) -> Tensor:
+    """Solves a triangular system. MPS has only real ones, so there a complex one is doubled."""
+    if not (T.is_complex() and T.is_mps):
+        return torch.linalg.solve_triangular(T, C, upper=upper)
+    # With ones on the diagonal, replacing each entry by a real 2 x 2 block leaves a triangle.
+    diagonal = T.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    T, C = T / diagonal, C / diagonal
+    blocks = torch.view_as_real(torch.stack([T, 1j * T], -1)).movedim(-1, -3)
+    pairs = torch.linalg.solve_triangular(
+        blocks.flatten(-2).flatten(-3, -2),
+        torch.view_as_real(C).mT.flatten(-3, -2),
+        upper=upper,
+        unitriangular=True,
+    )
+    return torch.complex(pairs[..., 0::2, :], pairs[..., 1::2, :])
+
+
 class Reflections(NamedTuple):
     Y: Tensor
     T_inverse: Tensor  # Only its upper triangle counts.
@@ -36,8 +53,7 @@ class Reflections(NamedTuple):
     def reflect(self, Z: Tensor, adjoint: bool = False) -> Tensor:
         """(I - Y T Y^H) Z, or the same with T^H."""
         triangle = self.T_inverse.mH if adjoint else self.T_inverse
-        weights = torch.linalg.solve_triangular(triangle, product(self.Y.mH, Z), upper=not adjoint)
-        return Z - product(self.Y, weights)
+        return Z - product(self.Y, _solve(triangle, product(self.Y.mH, Z), not adjoint))
 
     def sign_rows(self, Z: Tensor, adjoint: bool = False) -> Tensor:
         """diag(signs, I) Z, or the same with conjugate signs."""

@@ -12,6 +12,10 @@ from .linalg import Linalg
 SIZES = (2, 3, 4, 7, 13, 32, 50)  # Each size reaches another kernel.
 
 
+class LaunchError(RuntimeError):
+    """One of our own kernels did not start."""
+
+
 def _results(backend: Backend, X: Tensor, G: Tensor) -> Tensor:
     """Every primitive that has a kernel. The first matrix is large enough to be squared."""
     n, (Q, saved) = X.shape[-1], backend.exp(skew(X), True, backend.best_state(X))
@@ -31,7 +35,8 @@ def _results(backend: Backend, X: Tensor, G: Tensor) -> Tensor:
 def self_check(backend: Backend, device: torch.device) -> str | None:
     """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU.
 
-    Running out of memory says nothing about the kernels, and is raised.
+    Only a failed launch or a wrong result speaks against the kernels. Any other error is raised, as
+    is a launch that ran out of memory.
     """
     generator = torch.Generator().manual_seed(0)
     dtypes = torch.float32, torch.complex64, torch.float64, torch.complex128
@@ -42,7 +47,7 @@ def self_check(backend: Backend, device: torch.device) -> str | None:
             expected = _results(Linalg(), X, G)
             try:
                 found = _results(backend, X.to(device), G.to(device))
-            except RuntimeError as error:
+            except LaunchError as error:
                 if "out of memory" in str(error):
                     raise
                 return str(error)

@@ -60,10 +60,13 @@ class FullProducts:
         self.switches: dict[str, str] = {}
         self.old: str | None = None  # This is the same for the old set of switches.
         self.old_as_left: str | None = None
+        self.had_xpu_tf32 = False  # Intel's GPUs have a switch that belongs to neither set.
 
     def enter(self, device: str) -> None:
         with self.lock:
             self.users += 1
+            if device == "xpu" and getattr(torch.backends.mkldnn, "allow_tf32", None):
+                self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = True, False  # type: ignore[assignment]
             library = "cuda" if device == "cuda" else "mkldnn"
             if not (SWITCHES.is_available() and HAS_SWITCHES):
                 self._turn_off_old()
@@ -90,6 +93,8 @@ class FullProducts:
     def leave(self) -> None:
         with self.lock:
             self.users -= 1
+            if self.users == 0 and self.had_xpu_tf32:
+                self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = False, True  # type: ignore[assignment]
             if self.users == 0 and (self.switches or self.old):
                 self._restore()
                 self.switches, self.old = {}, None

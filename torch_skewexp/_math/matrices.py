@@ -26,6 +26,13 @@ def inner(M: Tensor, N: Tensor) -> Tensor:
     return (M.conj() * N).real.sum((-2, -1))
 
 
+def norm_of(X: Tensor, dims: tuple[int, ...] = (-2, -1), order: float = 2) -> Tensor:
+    """Over the real and imaginary parts alike, since older releases have no complex norm on MPS."""
+    if X.is_complex():
+        X, dims = torch.view_as_real(X.resolve_conj()), (*(dim - 1 for dim in dims), -1)
+    return torch.linalg.vector_norm(X, order, dims)
+
+
 def eye_like(M: Tensor) -> Tensor:
     return torch.eye(M.shape[-1], dtype=M.dtype, device=M.device)
 

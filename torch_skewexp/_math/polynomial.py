@@ -20,6 +20,7 @@ from torch import Tensor
 
 from .._compat.host_sync import read
 from .._compat.precision import full_precision
+from .matrices import norm_of
 
 # From examples/derive_polynomial.py: five combinations of (A, A^2, A^3, A^6).
 COMBINATIONS = (
@@ -39,7 +40,7 @@ REACH = RADIUS * 2**MAX_SQUARINGS
 def scale_of(X: Tensor) -> Tensor:
     """What to divide a direction by, since its products with A^5 could overflow, or underflow."""
     tiny = torch.finfo(X.dtype).tiny
-    return torch.linalg.vector_norm(X, math.inf, (-2, -1), keepdim=True).clamp_(tiny, 1 / tiny)
+    return norm_of(X, order=math.inf)[..., None, None].clamp_(tiny, 1 / tiny)
 
 
 def empty_powers(A: Tensor, order: int) -> Tensor:
@@ -101,8 +102,8 @@ def measure(
     sixth = powers[-1, 0]
     if max_norm is not None:
         bound = bound_for(max_norm, sixth.shape[-1])
-        return bound, ~(torch.linalg.matrix_norm(sixth * bound**-6) <= 1), []
-    sizes, far = torch.linalg.matrix_norm(sixth), None
+        return bound, ~(norm_of(sixth * bound**-6) <= 1), []
+    sizes, far = norm_of(sixth), None
     largest, *values = read([sizes.amax(), *flags])
     if not largest <= REACH**6:
         far = ~(sizes <= REACH**6)

@@ -13,7 +13,7 @@ from .._autograd.product import product
 from .._compat.host_sync import capturing
 from .._compat.tensors import version, writes_by_ddp
 from .._compat.tracing import is_traced
-from .._math.matrices import eye_like, working
+from .._math.matrices import eye_like, norm_of, working
 
 _LOAD = "Load a whole state dict, or assign the weight"
 _AVERAGE = "Stop rebasing before averaging starts, or average the weights and assign their mean"
@@ -36,7 +36,7 @@ def _is_orthogonal(base: Tensor) -> bool:
     defect = product(B.mH, B) - eye_like(B)
     if defect.abs().max() <= 20 * torch.finfo(torch.float32).eps * root:
         return True
-    return bool(torch.linalg.matrix_norm(defect).max() <= 1.1 * torch.finfo(base.dtype).eps * root)
+    return bool(norm_of(defect).max() <= 1.1 * torch.finfo(base.dtype).eps * root)
 
 
 def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:

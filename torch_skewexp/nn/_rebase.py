@@ -13,6 +13,7 @@ from torch.utils.hooks import RemovableHandle
 from .._autograd.product import product
 from .._backends.choice import by_products, setting, without_max_norm
 from .._compat.host_sync import read
+from .._math.matrices import norm_of
 from .._switch import REBASE_BOUND
 from ._attach.parametrized_tensor import ParametrizedTensor, parametrized_tensors_in
 from ._attach.sharding import whole
@@ -89,7 +90,7 @@ def _norm_bound(M: Tensor, squarings: int) -> Tensor:
     """The 2-norm is at most the Frobenius norm of any power of M^H M, to the inverse power."""
     for _ in range(squarings):
         M = product(M.mH, M)
-    return torch.linalg.matrix_norm(M) ** 0.5**squarings
+    return norm_of(M) ** 0.5**squarings
 
 
 class DistanceTracker:

@@ -16,7 +16,7 @@ from ..._math.layouts import FULL, LOWER, dense_shape, shape_in_layout
 from ..._math.skew_check import check_skew
 from ..matmul import Matmul
 from ..saved import NOTHING, Saved, State, has_closed_form, memo_parts
-from ..self_check import self_check
+from ..self_check import LaunchError, self_check
 from . import library, schur_calls
 from .addresses import address, check_dtype
 from .library import Check, Method
@@ -37,7 +37,7 @@ def _launch(
         status = function(ctypes.byref(plan), *args)
     if status != library.OK:
         c.skewexp_error_text.restype = ctypes.c_char_p
-        raise RuntimeError(f"a CUDA kernel did not launch: {c.skewexp_error_text(status).decode()}")
+        raise LaunchError(f"a CUDA kernel did not launch: {c.skewexp_error_text(status).decode()}")
 
 
 def fits(like: Tensor, n: int | None = None) -> bool:

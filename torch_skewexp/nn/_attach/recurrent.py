@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._compat.host_sync import capturing
 from ..._compat.modules import LIST_WEIGHTS, RELIST_WEIGHTS, WEIGHT_LIST, WEIGHT_NAMES
 from .._shortcuts import is_computed_once, once_per_call
 
@@ -22,7 +23,15 @@ def _do_nothing(*_: object) -> None:
 
 
 def _pack_for_cudnn(_: object, rnn: Any) -> None:
-    """cuDNN's packed weights last only as long as the computed ones are kept."""
+    """cuDNN's packed weights last only as long as the computed ones are kept.
+
+    Packing moves the module's other parameters. A CUDA graph records their addresses, so from the
+    first capture on they must stay where they are, in the calls between its replays too.
+    """
+    if any(map(capturing, rnn.parameters())):
+        rnn._is_in_cuda_graph = True
+    if getattr(rnn, "_is_in_cuda_graph", False):
+        return
     if any(map(is_computed_once, rnn.parametrizations.values())):
         rnn.flatten_parameters()
 
