@@ -11,7 +11,7 @@ CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint sanitize cuda12 clang arm cross wheel docs benchmark report
+.PHONY: demo test lint sanitize cuda12 clang arm cross wheel docs benchmark figures report
 
 demo: $(VENV)/installed $(VENV)/extra-demo
 	$(BIN)/python examples/digits.py
@@ -84,6 +84,10 @@ docs: $(VENV)/extra-docs
 
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/expm.py $(ARGS)
+
+# Runs the benchmarks that the manual names, and writes their tables and plots into it.
+figures: $(VENV)/installed $(VENV)/extra-benchmarks $(VENV)/extra-examples
+	$(BIN)/python benchmarks/figures.py $(ARGS)
 
 report: $(VENV)/installed
 	$(BIN)/python benchmarks/report.py $(ARGS)

@@ -1,5 +1,5 @@
 site_name: torch-skewexp
-site_description: Exact orthogonal and unitary layers for PyTorch
+site_description: Keeps PyTorch weights exactly orthogonal while they train
 site_dir: build/site
 strict: true
 validation:
@@ -15,6 +15,7 @@ nav:
   - Start:
       - index.md
       - installing.md
+      - recipes.md
       - examples.md
   - Using it:
       - optimizers.md
@@ -30,7 +31,9 @@ nav:
       - accuracy.md
       - performance.md
       - mathematics.md
+  - Contributing:
       - architecture.md
+      - testing.md
 
 markdown_extensions:
   - pymdownx.highlight

@@ -10,11 +10,9 @@ from torch import Tensor
 import torch_skewexp as se
 
 # batch, n, columns
-CELLS = (
-    *((1, n, k) for n in (8, 64, 128, 256, 512) for k in (1, n // 8, n // 4, n)),
-    *((1, 1024, k) for k in (1, 32, 128, 256, 1024)),
-    *((batch, n, k) for batch, n in ((1024, 8), (64, 48), (16, 128)) for k in (1, 8, 32)),
-)
+CELLS = [(1, 64, 1), (1, 256, 1), (1, 512, 1), (1, 512, 64), (1, 1024, 1), (1, 1024, 32)]
+CELLS += [(1, 1024, 256), (16, 128, 1), (1024, 8, 1)]
+PEERS = "`expm(A) @ X`", "Cayley"
 
 
 def round_trip(function: Callable[..., Tensor], *inputs: Tensor) -> Callable[[], Tensor]:
@@ -41,29 +39,34 @@ def products(n: int, dtype: torch.dtype) -> dict[str, Callable[..., Tensor]]:
 
 
 def columns() -> None:
-    heading("batch x n, columns", "ms", "x expm(A) @ X", "x Cayley's solve")
-    for batch, n, k in dict.fromkeys(CELLS):
+    heading("Matrices", "Columns", "ms", *PEERS)
+    for batch, n, k in CELLS:
         A = random_skew(batch, n, 1)
         X = torch.randn(*A.shape[:-1], k)
-        row(f"{batch}x{n}, {k}", *compare(products(n, A.dtype), A, X))
+        row(timing.matrices(batch, n), k, *compare(products(n, A.dtype), A, X))
 
 
 def norms() -> None:
-    heading("n = 512: dtype, norm, columns", "ms", "x expm(A) @ X", "x Cayley's solve")
+    heading("One matrix of size 512", "2-norm", "Columns", "ms", *PEERS)
     for dtype in (torch.float32, torch.float64, torch.complex64):
-        for norm, k in ((1, 1), (1, 64), (3, 64), (10, 1), (10, 64), (400, 1)):
+        for norm, k in ((1, 1), (10, 1), (3, 64), (400, 1)):
             A, X = random_skew(1, 512, norm, dtype=dtype), torch.randn(512, k, dtype=dtype)
-            row(f"{dtype}, {norm}, {k}", *compare(products(512, dtype), se.skew(A), X))
+            row(
+                str(dtype).removeprefix("torch."),
+                norm,
+                k,
+                *compare(products(512, dtype), se.skew(A), X),
+            )
 
 
-def times() -> None:
+def time_points() -> None:
     maps = {
         "ours": lambda A, t: se.expm(A, t=t),
         "plain": lambda A, t: se.expm(t[:, None, None] * A),
     }
-    heading("n, times", "ms", "x expm(t * A)")
+    heading("Size", "Time points", "ms", "`expm(t * A)`")
     for n, count in ((3, 4096), (13, 4096), (64, 512), (256, 64)):
-        row(f"{n}, {count}", *compare(maps, random_skew(1, n, 1), torch.linspace(0, 10, count)))
+        row(n, count, *compare(maps, random_skew(1, n, 1), torch.linspace(0, 10, count)))
 
 
 def evolution() -> None:
@@ -71,11 +74,11 @@ def evolution() -> None:
         "ours": lambda A, X, t: se.expm_multiply(A, X, t=t),
         "plain": lambda A, X, t: se.expm(A, t=t) @ X,
     }
-    heading("one column, 64 times: n, last time", "ms", "x expm(A, t=t) @ X")
+    heading("Size", "Last of 64 time points", "ms", "`expm(A, t=t) @ X`")
     for n, last in ((64, 1), (256, 1), (256, 100)):
         inputs = random_skew(1, n, 1), torch.randn(n, 1), torch.linspace(0, last, 64)
-        row(f"{n}, {last}", *compare(maps, *inputs))
+        row(n, last, *compare(maps, *inputs))
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, columns, norms, times, evolution)
+    timing.run_parts(__doc__, columns, norms, time_points, evolution)

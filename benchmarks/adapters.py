@@ -82,21 +82,18 @@ def generator(model: nn.Module, count: int, cached: bool) -> Callable[[], None]:
     return run
 
 
-def table(title: str, unit: str, costs: dict[str, float]) -> None:
-    heading(title, unit, "x PEFT's OFT", "share of its overhead")
-    frozen, theirs = costs["frozen"], costs["PEFT's OFT"]
-    for name, cost in costs.items():
-        row(name, cost, theirs / cost, (cost - frozen) / (theirs - frozen))
-
-
 def llama() -> None:
     found, count = models(0.02), 16
     steps = race({name: stepper(model) for name, model in found.items()}, 15)
-    table("training step", "ms", {name: 1e3 * t for name, t in steps.items()})
-    table("saved for backward", "MB", {name: saved_bytes(m) / 1e6 for name, m in found.items()})
+    saved = {name: saved_bytes(model) for name, model in found.items()}
     runs = {name: generator(model.eval(), count, False) for name, model in found.items()}
     runs |= {f"{name}, cached": generator(found[name], count, True) for name in list(found)[2:]}
-    table("generated token", "ms", {name: 1e3 * t / count for name, t in race(runs, 20).items()})
+    tokens = {name: 1e3 * seconds / count for name, seconds in race(runs, 20).items()}
+    costs = "Training step, ms", "Saved for backward, MB", "Generated token, ms"
+    heading("Adapter", *costs, "The same under `cached`")
+    for name in found:
+        cached = tokens.get(f"{name}, cached", "")
+        row(name, 1e3 * steps[name], saved[name] / 1e6, tokens[name], cached)
 
 
 def merging() -> None:

@@ -29,7 +29,7 @@ def measure(
     verify(A, G)
     maps = {"ours": se.expm, "exp": torch.matrix_exp, "cayley": timing.cayley(n, **options)}
     runs = {name: round_trip(f, A, G) for name, f in maps.items()}
-    runs |= {f"{name} forward": lambda f=f: f(A) for name, f in maps.items()}
+    runs |= {"ours forward": lambda: se.expm(A), "exp forward": lambda: torch.matrix_exp(A)}
     # The least that a round trip can cost. Tiny matrices must read A twice and G once, and write
     # Q and the gradient: 2.5 copies. Others need the operations of 6 products at the full rate.
     if n <= 4:
@@ -39,9 +39,8 @@ def measure(
         runs["limit"], count = lambda: big @ big, 6 * batch * (n / 1024) ** 3
     t = race(runs, seconds)
     both = [1e3 * t["ours"], t["exp"] / t["ours"], t["cayley"] / t["ours"]]
-    alone = t["ours forward"]
-    forward = [1e3 * alone, t["exp forward"] / alone, t["cayley forward"] / alone]
-    row(f"{batch}x{n}", *both, *forward, f"{count * t['limit'] / t['ours']:.0%}")
+    forward = t["exp forward"] / t["ours forward"]
+    row(timing.matrices(batch, n), *both, forward, f"{count * t['limit'] / t['ours']:.0%}")
 
 
 def main() -> None:
@@ -54,8 +53,8 @@ def main() -> None:
     torch.manual_seed(0)
     with se.use_backend(arguments.backend):
         for options in timing.each_device(arguments):
-            names = ["ms", "x matrix_exp", "x Cayley"]
-            heading("batch x n", *names, f"forward {names[0]}", *names[1:], "share of limit")
+            peers = ["`matrix_exp`", "Cayley", "`matrix_exp`, forward only"]
+            heading(f"Matrices, {arguments.dtype}", "ms", *peers, "Share of the limit")
             for cell in cells:
                 measure(*map(int, cell.split("x")), arguments.norm, arguments.seconds, options)
 

@@ -26,7 +26,7 @@ def ours(A: Tensor, X: Tensor, t: Tensor) -> Tensor:
 
 def evolution() -> None:
     """Forward plus backward, at n = 256 in complex128, for one column up to t = 100."""
-    heading("one state: time points", "ms", "time / autograd through eigh", "peak MB")
+    heading("Time points", "ms", "Autograd through `eigh`", "Peak MB")
     A = se.skew(random_skew(1, 256, 1, dtype=torch.complex128))
     X = torch.randn(256, 1, dtype=A.dtype)
     for count in (200, 2000):
@@ -35,7 +35,7 @@ def evolution() -> None:
         check("the gradient", runs["ours"](), runs["eigh"](), 1e-9)
         found = race(runs, 2)
         megabytes = peak_bytes(runs["ours"]) / 1e6
-        row(count, 1e3 * found["ours"], found["ours"] / found["eigh"], megabytes)
+        row(count, 1e3 * found["ours"], found["eigh"] / found["ours"], megabytes)
 
 
 def rotary() -> None:
@@ -44,7 +44,7 @@ def rotary() -> None:
     def by_einsum(A: Tensor, X: Tensor, t: Tensor) -> Tensor:
         return torch.einsum("thij,bthjk->bthik", se.expm(A, t=t), X)
 
-    heading("rotary encoding: time points", "ms", "time / einsum's", "peak MB", "einsum's MB")
+    heading("Time points", "ms", "`einsum` on `expm(A, t=t)`", "Peak MB", "Its peak MB")
     A = random_skew(4, 64, 1)
     for count in (512, 5120):
         X, t = torch.randn(16, count, 4, 64, 1), torch.arange(float(count))[:, None]
@@ -52,7 +52,7 @@ def rotary() -> None:
         check("the gradient", runs["ours"](), runs["einsum"](), 1e-3)
         found = race(runs, 1, rounds=3)
         megabytes = [peak_bytes(run) / 1e6 for run in runs.values()]
-        row(count, 1e3 * found["ours"], found["ours"] / found["einsum"], *megabytes)
+        row(count, 1e3 * found["ours"], found["einsum"] / found["ours"], *megabytes)
 
 
 def pauli_product() -> Tensor:
@@ -84,16 +84,14 @@ def paths() -> None:
         "four Pauli matrices, steps of 0.75": (pauli_product(), 0.75, 300, torch.complex128, 0),
         "four Pauli matrices, steps of 0.82": (pauli_product(), 0.82, 300, torch.complex128, 0),
     }
-    names = ["µs a sample", "turns lost", "peak / the input"]
-    heading("unwrap", "samples", *names, *(f"{name}, at 10 times" for name in names))
+    names = ["µs a sample", "Turns lost", "Peak memory over the input's"]
+    heading("Path", "Samples", *names)
     for name, (A, step, count, dtype, error) in cases.items():
-        cells: list[float] = []
         for samples in (count, 10 * count):
             run, lost = follow(A, step, samples, dtype, error)
             seconds = race({"": run}, 0.3, rounds=2)[""]
             size = samples * A.numel() * dtype.itemsize
-            cells += [1e6 * seconds / samples, lost, peak_bytes(run) / size]
-        row(name, count, *cells)
+            row(name, f"{samples:,}", 1e6 * seconds / samples, lost, peak_bytes(run) / size)
 
 
 if __name__ == "__main__":

@@ -50,27 +50,16 @@ def embedding() -> None:
     row("20 steps of Adam", timing.peak_bytes(train) / 1e6)
 
 
-def steps() -> None:
-    heading("Adam step, batch 32", "ms", "x PyTorch's orthogonal")
-    for size in ((64, 64), (256, 256), (2048, 64)):
-        x = torch.randn(32, size[0])
-        kinds = {"ours": se.orthogonal, "theirs": nn.utils.parametrizations.orthogonal}
-        runs = {name: stepper(make(nn.Linear(*size)), x) for name, make in kinds.items()}
-        for _ in range(10):  # away from the zero generator, which is cheaper for both
-            for run in runs.values():
-                run()
-        t = race(runs, 2)
-        row(f"Linear{size}", 1e3 * t["ours"], t["theirs"] / t["ours"])
-
-
-def sgd_step(depth: int, n: int, rows: int, orthogonal_map: str, cached: bool = False) -> Step:
+def sgd_step(
+    depth: int, n: int, batch_size: int, orthogonal_map: str, cached: bool = False
+) -> Step:
     """On a stack of Linear(n, n), each generator of 2-norm 1. The rate is too small to alter it."""
     make = se.orthogonal if orthogonal_map == "matrix_exp" else nn.utils.parametrizations.orthogonal
     model = nn.Sequential(*(make(nn.Linear(n, n), "weight", orthogonal_map) for _ in range(depth)))
     for layer in model:
         layer.parametrizations.weight.original.data.copy_(timing.random_skew(1, n, 1).tril())
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-6)
-    x, target = torch.randn(2, rows, n)
+    x, target = torch.randn(2, batch_size, n)
 
     def step() -> None:
         optimizer.zero_grad()
@@ -83,14 +72,14 @@ def sgd_step(depth: int, n: int, rows: int, orthogonal_map: str, cached: bool = 
 
 
 def cayley() -> None:
-    heading("SGD step: layers x n, rows", "ms", "x Cayley layer", "the same under cached")
-    for depth, n, rows in STACKS:
-        runs = {name: sgd_step(depth, n, rows, name) for name in ("matrix_exp", "cayley")}
+    heading("Model", "ms", "Times as fast as PyTorch's Cayley", "The same under `cached`")
+    for depth, n, batch_size in STACKS:
+        runs = {name: sgd_step(depth, n, batch_size, name) for name in ("matrix_exp", "cayley")}
         if depth > 2:
-            runs["cached"] = sgd_step(depth, n, rows, "matrix_exp", cached=True)
+            runs["cached"] = sgd_step(depth, n, batch_size, "matrix_exp", cached=True)
         t = race(runs, 3)
         ratios = [t["cayley"] / t[name] if name in t else "" for name in ("matrix_exp", "cached")]
-        row(f"{depth}x{n}, {rows}", 1e3 * t["matrix_exp"], *ratios)
+        row(timing.layers(depth, n, n, batch_size), 1e3 * t["matrix_exp"], *ratios)
 
 
 def steps_to_fit(seed: int, rebasing: bool, limit: int = 2000) -> float:
@@ -111,8 +100,8 @@ def steps_to_fit(seed: int, rebasing: bool, limit: int = 2000) -> float:
 
 
 def rebasing() -> None:
-    heading("steps to a squared error of 1e-3", *(f"seed {seed}" for seed in range(5)))
-    for name, on in (("with auto_rebase", True), ("without", False)):
+    heading("Steps to a squared error of 1e-3", *(f"seed {seed}" for seed in range(5)))
+    for name, on in (("with `auto_rebase`", True), ("without", False)):
         row(name, *(steps_to_fit(seed, on) for seed in range(5)))
 
 
@@ -129,7 +118,7 @@ def hessian_vector() -> None:
         runs = {name: lambda f=f, inputs=inputs: product(f, *inputs) for name, f in maps.items()}
         check("the Hessian", runs["ours"](), runs["theirs"](), 1e-3)
         t = race(runs, 2)
-        row("x".join(map(str, cell)), 1e3 * t["ours"], t["theirs"] / t["ours"])
+        row(timing.matrices(*cell), 1e3 * t["ours"], t["theirs"] / t["ours"])
 
 
 def importing() -> None:
@@ -141,4 +130,4 @@ def importing() -> None:
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, embedding, cayley, steps, rebasing, hessian_vector, importing)
+    timing.run_parts(__doc__, embedding, cayley, rebasing, hessian_vector, importing)

@@ -21,20 +21,21 @@ def measure_logm(batch: int, n: int, dtype: torch.dtype) -> None:
         "expm": round_trip(se.expm, A, G),
     }
     t = race(runs, 0.5)
-    row(f"{batch}x{n}", 1e3 * t["logm"], t["logm"] / t["expm"], t["near"] / t["expm"])
+    row(timing.matrices(batch, n), 1e3 * t["logm"], t["logm"] / t["expm"], t["near"] / t["expm"])
 
 
 def logm() -> None:
     """Forward plus backward, on uniformly random rotations."""
     for dtype, cells in ((torch.float32, f"1x3 {CELLS}"), (torch.complex64, COMPLEX_CELLS)):
-        heading(f"logm, {dtype}", "ms", "time / expm's", "the same with near")
+        kind = str(dtype).removeprefix("torch.")
+        heading(f"Matrices, {kind}", "ms", "Time over `expm`'s", "The same with `near`")
         for cell in cells.split():
             measure_logm(*map(int, cell.split("x")), dtype)
 
 
 def unwrap() -> None:
     """Forward, on a curved path through about three full turns."""
-    heading("unwrap: samples x n", "ms", "time / matrix_exp's")
+    heading("Samples", "ms", "`matrix_exp`")
     for count, n in ((3000, 3), (3000, 8), (100000, 3), (3000, 32)):
         t = torch.linspace(0, 20, count, dtype=torch.float64)[:, None, None]
         X, Y = random_skew(2, n, 1, dtype=torch.float64)
@@ -43,7 +44,7 @@ def unwrap() -> None:
         Q = se.expm(path)
         check("unwrap", se.unwrap(Q), path, 1e-4)
         found = race({"ours": partial(se.unwrap, Q), "exp": partial(torch.matrix_exp, path)}, 1)
-        row(f"{count}x{n}", 1e3 * found["ours"], found["ours"] / found["exp"])
+        row(timing.matrices(count, n), 1e3 * found["ours"], found["exp"] / found["ours"])
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import multiprocessing
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import timing
 import torch
@@ -18,12 +17,6 @@ THIN = [(1, 250, 10, 32), (1, 1024, 64, 32), (1, 2048, 256, 32), (8, 4096, 4, 32
 THIN_LAYERS = [
     (1, n, k, 32) for n, k in [(40, 20), (250, 10), (1024, 64), (4096, 1), (4096, 4), (4096, 8)]
 ]
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
-
-
-def label(cell: Cell) -> str:
-    count, n, k, batch_size = cell
-    return f"{count} of Linear({n}, {k}), batch {batch_size}"
 
 
 def timed(methods: Sequence[str], cell: Cell) -> dict[str, float]:
@@ -37,33 +30,48 @@ def timed(methods: Sequence[str], cell: Cell) -> dict[str, float]:
     return times
 
 
-def against_peers(cells: Sequence[Cell], methods: Sequence[str]) -> dict[Cell, dict[str, float]]:
-    found = {cell: timed([OPTIMIZER, *methods], cell) for cell in cells}
-    others = [method for method in found[cells[0]] if method != OPTIMIZER]
+def _table(found: dict[Cell, dict[str, float]]) -> None:
+    others = [FREE, LAYER, DEFAULT, CAYLEY, POGO, "geoopt"]
     heading("Model", f"{OPTIMIZER}, ms", *others)
     for cell, times in found.items():
-        row(
-            label(cell),
-            1e3 * times[OPTIMIZER],
-            *(times[name] / times[OPTIMIZER] for name in others),
-        )
-    return found
+        ratios = [times[name] / times[OPTIMIZER] if name in times else "" for name in others]
+        row(timing.layers(*cell), 1e3 * times[OPTIMIZER], *ratios)
 
 
-def square() -> None:
-    against_peers(SQUARE, [FREE, LAYER, DEFAULT, CAYLEY, POGO, *GEOOPT])
+def _plot(found: dict[Cell, dict[str, float]]) -> None:
+    import matplotlib.pyplot as plt
+
+    methods = [OPTIMIZER, LAYER, POGO, "geoopt", CAYLEY, DEFAULT]
+    colors = ["#1f5fa8", "#6aa5dd", *["#b5b5b5"] * 4]
+    figure, panels = plt.subplots(2, 3, figsize=(10, 4.6), sharey=True, layout="constrained")
+    for panel, (cell, times) in zip(panels.flat, found.items(), strict=True):
+        speeds = [times[DEFAULT] / times[method] for method in methods]
+        labels = [f"{speed:.1f}" if speed < 10 else f"{speed:.0f}" for speed in speeds]
+        panel.bar_label(panel.barh(methods, speeds, color=colors), labels, padding=3)
+        panel.set_title(timing.layers(*cell), fontsize=10, loc="left")
+        panel.set(xticks=[], xlim=(0, 1.18 * max(speeds)))
+        panel.spines[["top", "right", "bottom"]].set_visible(False)
+        panel.tick_params(left=False)
+    panels[0, 0].invert_yaxis()
+    figure.suptitle("Speed of a whole training step, where PyTorch's default layer is 1")
+    figure.savefig("training_steps.png", dpi=110)
 
 
-def thin() -> None:
-    """geoopt's Cayley step solves an n x n system, and so is far behind its QR here."""
-    against_peers(THIN, [FREE, LAYER, POGO, GEOOPT[0]])
+def steps() -> None:
+    """On a thin weight, all that solves an n x n system is far behind, and is left out if large."""
+    found = {}
+    for cell in SQUARE + THIN:
+        methods = [OPTIMIZER, FREE, LAYER, DEFAULT, POGO, GEOOPT[0]]
+        found[cell] = timed(methods + [CAYLEY, GEOOPT[1]] * (cell[1] <= 1024), cell)
+    _table(found)
+    _plot({cell: times for cell, times in found.items() if CAYLEY in times})
 
 
 def thin_layers() -> None:
-    heading("Model", f"{LAYER}, ms", "time over that with no constraint", f"{DEFAULT}, over ours")
+    heading("Model", "ms", "Time over a plain layer's", f"Times as fast as {DEFAULT}")
     for cell in THIN_LAYERS:
         t = timed([LAYER, FREE, DEFAULT], cell)
-        row(label(cell), 1e3 * t[LAYER], t[LAYER] / t[FREE], t[DEFAULT] / t[LAYER])
+        row(timing.layers(*cell), 1e3 * t[LAYER], t[LAYER] / t[FREE], t[DEFAULT] / t[LAYER])
 
 
 def _peak_megabytes(method: str, cells: Sequence[Cell]) -> list[float]:
@@ -84,9 +92,12 @@ def memory() -> None:
             pool.apply(_peak_megabytes, (method, SQUARE if method == CAYLEY else cells))
             for method in methods
         ]
-    heading("Peak MB", *methods)
+    heading("Model", *methods)
     for place, cell in enumerate(cells):
-        row(label(cell), *(round(peaks[place]) if place < len(peaks) else "" for peaks in columns))
+        row(
+            timing.layers(*cell),
+            *(round(peaks[place]) if place < len(peaks) else "" for peaks in columns),
+        )
 
 
 Problem = tuple[Tensor, Callable[[Tensor], Tensor]]
@@ -149,8 +160,8 @@ def convergence(steps: int = 200) -> None:
             row(title, method, best[method], losses[-1].item(), 1e3 * each * steps)
         panel.set(title=title, xlabel="milliseconds", ylabel="loss, relative to the start")
     panels[0].legend()
-    figure.savefig(IMAGES / "convergence.png", dpi=110)
+    figure.savefig("convergence.png", dpi=110)
 
 
 if __name__ == "__main__":
-    timing.run_parts(__doc__, square, thin, thin_layers, memory, convergence)
+    timing.run_parts(__doc__, steps, thin_layers, memory, convergence)

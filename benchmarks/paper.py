@@ -63,19 +63,18 @@ def measure(n: int, name: str) -> None:
         "textbook": lambda: four_products(X),
     }
     t = race(runs, 1, rounds=3)
-    pade = "-"
+    pade = ""
     if name == "Dexp":  # apart from the others, since SciPy's threads would hinder PyTorch's
         arrays = A.numpy(), X.numpy()
         check("SciPy", torch.tensor(scipy.linalg.expm_frechet(*arrays)[1]), rival(X), 1e-12)
         pade = 1e3 * race({"": lambda: scipy.linalg.expm_frechet(*arrays)}, 0.5, rounds=2)[""]
-    stages = [(t["factor"], t["apply"]), (t["eigh"], t["rival"])]
-    times = [1e3 * x for first, second in stages for x in (first, second, first + second)]
-    row(name, n, *times, pade, t["rival"] / t["apply"], t["textbook"] / t["apply"])
+    ratios = t["rival"] / t["apply"], t["textbook"] / t["apply"], t["eigh"] / t["factor"]
+    row(name, n, 1e3 * t["apply"], *ratios[:2], 1e3 * t["factor"], ratios[2], pade)
 
 
 def tables() -> None:
-    stages = ["pre", "compute", "total"]
-    heading("map", "n", *stages, *(f"DK {s}" for s in stages), "Pade total", "x DK", "x 4 products")
+    applying = "Applying it, ms", "Daleckii-Krein", "The same in four complex products"
+    heading("Map", "Size", *applying, "`schur`, ms", "`eigh`", "SciPy's whole derivative, ms")
     for name in MAPS:
         for n in (10, 50, 1000):
             measure(n, name)

@@ -22,7 +22,9 @@ def trip(A: torch.Tensor) -> Callable[[], object]:
 
 
 def memory() -> None:
-    heading("forward plus backward, n = 1536", "peak in matrices, beyond A and G")
+    heading(
+        "One matrix of size 1536", "Peak memory in matrices, beyond the input and the cotangent"
+    )
     for name, scale in (("se.expm", 1), ("se.expm", 0.01), ("torch.matrix_exp", 1)):
         script = f"""
 import timing, torch, torch_skewexp as se
@@ -35,11 +37,11 @@ print(timing.peak_bytes(timing.round_trip({name}, A, torch.randn_like(A))) / A.n
 
 
 def growth() -> None:
-    heading("batch x n", "ms", "ns / (batch n^3)")
+    heading("Matrices", "ms", "ns / (batch n^3)")
     cells = [(1, 512), (1, 1024), (1, 2048), (1, 4096), *((10**k, 3) for k in (4, 5, 6, 7))]
     for batch, n in cells:
         seconds = race({"": trip(random_skew(batch, n))}, 0.5, rounds=2)[""]
-        row(f"{batch}x{n}", 1e3 * seconds, 1e9 * seconds / (batch * n**3))
+        row(timing.matrices(batch, n), 1e3 * seconds, 1e9 * seconds / (batch * n**3))
 
 
 def threads() -> None:
@@ -47,11 +49,11 @@ def threads() -> None:
         return lambda: (torch.set_num_threads(count), run())
 
     usual, big = torch.get_num_threads(), torch.randn(512, 512)
-    heading("batch x n", "two threads / one", "the same for a product")
+    heading("Matrices", "two threads / one", "the same for a product")
     for batch, n in CELLS:
         runs = {"ours": trip(random_skew(batch, n)), "product": lambda: big @ big}
         t = race({f"{name}{c}": on(c, run) for name, run in runs.items() for c in (1, 2)}, 2)
-        row(f"{batch}x{n}", t["ours1"] / t["ours2"], t["product1"] / t["product2"])
+        row(timing.matrices(batch, n), t["ours1"] / t["ours2"], t["product1"] / t["product2"])
     torch.set_num_threads(usual)
 
 
@@ -60,11 +62,11 @@ def instruction_sets() -> None:
         return lambda: (setattr(_backends, "CPU", backend), run())
 
     backends = {name: cpu.Cpu(Planner(name)) for name in cpu.Cpu().planner.available}
-    heading("batch x n", *(f"{name} ms" for name in backends))
+    heading("Matrices", *(f"{name} ms" for name in backends))
     for batch, n in CELLS:
         run = trip(random_skew(batch, n))
         t = race({name: on(backend, run) for name, backend in backends.items()}, 1)
-        row(f"{batch}x{n}", *(1e3 * seconds for seconds in t.values()))
+        row(timing.matrices(batch, n), *(1e3 * seconds for seconds in t.values()))
     _backends.CPU = cpu.Cpu()
 
 
@@ -79,7 +81,7 @@ def spectra() -> None:
         cases = [(M, G) for M in (0 * A, *special, 1e-20 * A)] + [(A, 1e-12 * G), (A, 65536 * G)]
         runs = {name: round_trip(se.expm, *case) for name, case in zip(names, cases, strict=True)}
         t = race(runs | {"random": round_trip(se.expm, A, G)}, 1, rounds=3)
-        row(f"{batch}x{n}", *(t[name] / t["random"] for name in names))
+        row(timing.matrices(batch, n), *(t[name] / t["random"] for name in names))
 
 
 if __name__ == "__main__":

@@ -113,30 +113,30 @@ def several_sizes() -> Run:
 
 
 TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
-    "skip_dispatcher": ("expm, 1 x 8", lambda: round_trip(se.expm, *[random_skew(1, 8)] * 2)),
-    "fused_weight": ("48 layers x 16", lambda: stack(48, 16)),
+    "skip_dispatcher": ("expm, 1 of size 8", lambda: round_trip(se.expm, *[random_skew(1, 8)] * 2)),
+    "fused_weight": ("48 layers of size 16", lambda: stack(48, 16)),
     "fused_time_points": ("n = 16, 2000 time points", lambda: at_times(16, 2000)),
     "fused_action": ("n = 1024, 1 column", lambda: action(1024, 1)),
     "fused_dense_action": ("n = 8, 1 column", lambda: action(8, 1)),
-    "fused_block_product": ("16 cached adapters x 64", lambda: adapters(16, 64, cached=True)),
-    "fused_rotation": ("16 adapters x 64", lambda: adapters(16, 64)),
+    "fused_block_product": ("16 cached adapters of size 64", lambda: adapters(16, 64, cached=True)),
+    "fused_rotation": ("16 adapters of size 64", lambda: adapters(16, 64)),
     "factor_once": ("n = 64, 100 time points", lambda: at_times(64, 100)),
     "action": ("n = 512, 8 columns", lambda: action(512, 8)),
     "action_series": ("n = 512, 8 columns", lambda: action(512, 8)),
     "native_thin_weight": ("Linear(512, 16)", thin_layer),
-    "native_step": ("16 weights x 64", lambda: optimizer_step(16, 64)),
-    "short_step": ("1 complex weight x 128", lambda: optimizer_step(1, 128, torch.complex64)),
-    "native_log": ("512 x 8", lambda: logarithm(512, 8)),
-    "native_log_gradient": ("512 x 8", lambda: logarithm(512, 8, gradient=True)),
-    "native_log_near": ("512 x 8", lambda: logarithm(512, 8, near=True)),
-    "native_walk": ("2000 samples x 3", path),
-    "skip_module_call": ("48 layers x 8, forward only", lambda: inference(48, 8)),
+    "native_step": ("16 weights of size 64", lambda: optimizer_step(16, 64)),
+    "short_step": ("1 complex weight of size 128", lambda: optimizer_step(1, 128, torch.complex64)),
+    "native_log": ("512 of size 8", lambda: logarithm(512, 8)),
+    "native_log_gradient": ("512 of size 8", lambda: logarithm(512, 8, gradient=True)),
+    "native_log_near": ("512 of size 8", lambda: logarithm(512, 8, near=True)),
+    "native_walk": ("2000 samples of size 3", path),
+    "skip_module_call": ("48 layers of size 8, forward only", lambda: inference(48, 8)),
     "once_per_forward": ("MultiheadAttention(64, 4)", attention),
-    "matrix_free": ("1 layer x 1024", lambda: stack(1, 1024)),
-    "rotate_input": ("1 adapter x 1024", lambda: adapters(1, 1024)),
+    "matrix_free": ("1 layer of size 1024", lambda: stack(1, 1024)),
+    "rotate_input": ("1 adapter of size 1024", lambda: adapters(1, 1024)),
     "rotate_output": ("Embedding(8000, 256)", embedding),
-    "cached": ("48 layers x 16", lambda: stack(48, 16, cached=True)),
-    "rebase_bound": ("4 layers x 128", lambda: stack(4, 128, rebase=True)),
+    "cached": ("48 layers of size 16", lambda: stack(48, 16, cached=True)),
+    "rebase_bound": ("4 layers of size 128", lambda: stack(4, 128, rebase=True)),
 }
 COUNTED: dict[str, tuple[str, Callable[[], Run]]] = {
     "gram_form": ("Linear(512, 16)", thin_layer),
@@ -182,18 +182,18 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1, help="least time spent on each row")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    heading("shortcut", "case", "ms", "gain")
+    heading("Shortcut", "Measured on", "ms", "Gain")
     for name in arguments.only:
         case, make = (TIMED | COUNTED)[name]
         run = make()
         ways = {"fast": with_shortcut(name, run), "plain": without(name, run)}
         if name in TIMED:
             times = race(ways, arguments.seconds)
-            row(name, case, 1e3 * times["fast"], times["plain"] / times["fast"])
+            row(f"`{name}`", case, 1e3 * times["fast"], times["plain"] / times["fast"])
         else:
             run()  # The first step also validates the base points.
             plain, fast = host_syncs(ways["plain"]), host_syncs(ways["fast"])
-            row(name, case, "", f"host syncs: {fast} for {plain}")
+            row(f"`{name}`", case, "", f"host syncs: {fast} for {plain}")
 
 
 if __name__ == "__main__":

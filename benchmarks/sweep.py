@@ -60,7 +60,7 @@ def measure(
             t["cayley"] / t["auto"],
         ]
         speed_ups += cells[-2:]
-    row(f"{batch}x{n}", *cells)
+    row(timing.matrices(batch, n), *cells)
     return speed_ups[:2]
 
 
@@ -78,17 +78,17 @@ def main() -> None:
         A = timing.random_skew(1, 8, **options)
         race({"warming up": round_trip(se.expm, A, A)}, 2)
         names = ["auto / best", "x matrix_exp", "x Cayley"]
-        heading("batch x n", "ms", *names, "forward ms", *names)
+        heading("Matrices", "ms", *names, "forward ms", *names)
         for batch in arguments.batches:
             sizes = [n for n in arguments.sizes if batch == 1 or batch * n**2 * (n + 100) < 5e8]
             found = [measure(batch, n, arguments.norm, arguments.seconds, options) for n in sizes]
             for panel, speed_ups in zip(panels, zip(*found, strict=True), strict=False):
                 panel.loglog(
-                    sizes, speed_ups, marker=".", label=f"batch {batch}, {options['device']}"
+                    sizes, speed_ups, marker=".", label=f"batch of {batch}, {options['device']}"
                 )
     for panel, peer in zip(panels, ("torch.matrix_exp", "the Cayley map"), strict=True):
         panel.axhline(1, color="0.3", lw=1)
-        panel.set(xlabel="n", title=f"Times as fast as {peer}")
+        panel.set(xlabel="size of each matrix", title=f"Times as fast as {peer}")
         panel.grid(alpha=0.3)
         panel.set_xscale("log", base=2)
         for axis in (panel.xaxis, panel.yaxis):

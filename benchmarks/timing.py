@@ -99,15 +99,26 @@ def race(
 def heading(*names: str) -> None:
     print()
     row(*names)
-    print("|" + "|".join(["---:"] * len(names)) + "|")
+    print("|" + "|".join(["---"] + ["---:"] * (len(names) - 1)) + "|")
+
+
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}" if number < 100 else f"{float(f'{number:.3g}'):,.0f}"
 
 
 def row(*cells: object) -> None:
-    """One row of a Markdown table. Numbers get three digits."""
-    texts = [
-        f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells
-    ]
+    """One row of a Markdown table. Numbers below 100 get two digits, and others three."""
+    texts = [_rounded(cell) if isinstance(cell, float) else str(cell) for cell in cells]
     print("| " + " | ".join(f"{text:>8}" for text in texts) + " |", flush=True)
+
+
+def matrices(batch: int, n: int) -> str:
+    """Words for a batch of n x n matrices, which cannot be read as the shape of one matrix."""
+    return f"{batch:,} of size {n}"
+
+
+def layers(count: int, inputs: int, outputs: int, batch_size: int) -> str:
+    return f"{count} of Linear({inputs}, {outputs}), batch {batch_size}"
 
 
 def check(name: str, found: Tensor, expected: Tensor, tolerance: float) -> None:

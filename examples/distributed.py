@@ -24,7 +24,9 @@ def main() -> None:
     dist.init_process_group("gloo")
     rank, ranks = dist.get_rank(), dist.get_world_size()
     torch.manual_seed(rank)
-    model = network(se.orthogonal, depth=4)
+    model = network(depth=4)
+    for layer in model[1:-1:2]:
+        se.orthogonal(layer)
     if arguments.fsdp:
         fully_shard(model, mesh=init_device_mesh("cpu", (ranks,)))
     else:

@@ -75,10 +75,11 @@ def main() -> None:
                 model = train(base, method, rate, batches, bar)
                 found.append((held_out_loss(model, held_out), orthogonality_error(model)))
 
-    print(f"pretrained: held-out loss {(start := held_out_loss(base, held_out)):.3f}")
+    print("| Map | Learning rate | Held-out loss | Orthogonality error |\n|---|---:|---:|---:|")
+    print(f"| (pretrained) | | {(start := held_out_loss(base, held_out)):.3f} | |")
     for method, found in results.items():
         for rate, (loss, error) in zip(rates, found, strict=True):
-            print(f"{method:13}  rate {rate:<6g}  loss {loss:.3f}  orthogonality error {error:.1e}")
+            print(f"| {method} | {rate:g} | {loss:.3f} | {error:.1e} |")
     plot(rates, results, start)
     print("wrote language_model.png")
 

@@ -118,9 +118,10 @@ def main() -> None:
     kinds = {"no rotation": none, "random": random, "learned": learned}
     results = {kind: evaluate(model, found, unseen, held_out) for kind, found in kinds.items()}
     exact_loss = held_out_loss(model, held_out)
-    print(f"{'not rounded':12} held-out loss {exact_loss:.3f}")
+    print("| Rotation | Held-out loss | Mean error of a layer |\n|---|---:|---:|")
+    print(f"| (not rounded) | {exact_loss:.3f} | 0 |")
     for kind, (errors, loss) in results.items():
-        print(f"{kind:12} held-out loss {loss:.3f}, mean error of a layer {fmean(errors):.3f}")
+        print(f"| {kind} | {loss:.3f} | {fmean(errors):.3f} |")
     defect = max((R.mT @ R - torch.eye(BLOCK)).abs().max() for R in learned.values())
     print(f"max |R'R - I| of the learned rotations: {defect:.1e}")
     plot(results, exact_loss)

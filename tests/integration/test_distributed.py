@@ -214,7 +214,7 @@ def groups_of(model):
 def keeps_plain_weights_orthogonal(wrap, rank, folder, outer=None):
     """The ranks match one process, and then a new model resumes from their checkpoint."""
     torch.manual_seed(0)  # FSDP takes each shard from its own rank's weight, so those must agree.
-    for name in ("momentum", "adam"):
+    for name in ("sgd", "momentum", "adam"):
         kind = partial(OPTIMIZERS[name], lr=0.03)
         make = partial(outer, optimizer_class=kind) if outer else kind
         model, alone, x = wrap(plain_model()), plain_model(), data(slice(rank, None, 2))

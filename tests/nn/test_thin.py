@@ -102,4 +102,4 @@ def test_fusing_spares_a_gpu_operations_and_a_host_sync():
             W = layer.weight
             torch.autograd.grad(W, layer.parametrizations.weight.original, W.detach())
         counts.append((len(counter.operations), counter.host_syncs))
-    assert counts[0][0] <= 68 < counts[1][0] and [syncs for _, syncs in counts] == [1, 2]
+    assert counts[0][0] <= 69 < counts[1][0] and [syncs for _, syncs in counts] == [1, 2]

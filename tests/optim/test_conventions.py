@@ -239,6 +239,22 @@ def test_bad_input_is_refused_before_anything_moves(name, fault):
     assert not optimizer.state
 
 
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
+def test_a_weight_that_is_listed_twice_is_refused():
+    with pytest.raises(ValueError, match="tied weights once"):
+        random_step(se.OrthogonalSGD([orthonormal(3, 3)] * 2))
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16], ids=str)
+def test_the_state_follows_a_weight_that_is_cast_between_steps(dtype):
+    weight = orthonormal(7, 7, dtype=torch.float32)
+    random_step(optimizer := se.OrthogonalAdam([weight]))
+    weight.grad, weight.data = None, weight.data.to(dtype)
+    random_step(optimizer)
+    exact = optimizer.state[weight]["master"] if dtype == torch.bfloat16 else weight
+    assert defect(exact) < 20 * torch.finfo(exact.dtype).eps
+
+
 def test_an_error_names_the_parameter():
     layer = nn.Linear(3, 3)
     with pytest.raises(ValueError, match="parameter 'weight', of shape"):

@@ -45,6 +45,45 @@ def test_the_reference_is_complete(name):
     assert f"::: torch_skewexp.{name}\n" in (ROOT / "docs" / "reference.md").read_text()
 
 
+def test_every_shell_command_is_one_that_is_run():
+    """CI installs the package and runs the demo. The tests run the scripts."""
+    known = ("pip install", "make demo", "python -m torch_skewexp", "python examples/digits.py")
+    for page in PAGES:
+        blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+        assert {language for language, _ in blocks} <= {"python", "sh", "text", "bibtex"}
+        for line in "".join(text for language, text in blocks if language == "sh").splitlines():
+            assert line.startswith(known) or "examples/distributed.py" in line, page.name
+
+
+def test_figures_are_written_between_their_marks(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import figures
+
+    (tmp_path / "images").mkdir()
+    script, page = tmp_path / "script.py", tmp_path / "page.md"
+    script.write_text("print('noise\\n|   a | b |\\n|---|---|\\n'); open('plot.png', 'w')")
+    other = "<!-- figures: other.py -->\nkept\n<!-- end -->"
+    page.write_text(f"before\n<!-- figures: {script} -->\nold\n<!-- end -->\n{other}")
+    figures.update(page, "figures", str(script))
+    table = "\n| a | b |\n|---|---|\n\n"
+    assert page.read_text() == f"before\n<!-- figures: {script} -->\n{table}<!-- end -->\n{other}"
+    assert (tmp_path / "images" / "plot.png").exists()
+    for page in PAGES:
+        for kind, command, text in figures.BLOCK.findall(page.read_text()):
+            assert (ROOT / command.split()[0]).exists() and (kind == "plots" or "|---" in text)
+
+
+def test_every_method_of_the_benchmark_lowers_the_loss(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import optimizers
+    import training
+
+    for problem in (optimizers.procrustes(8), optimizers.pca(20, 3)):
+        for method in (training.OPTIMIZER, training.LAYER, training.POGO, *training.GEOOPT):
+            assert optimizers.descend(method, problem, 0.1, 20)[1][-1] < 0.9, method
+            training.training_step(method, 2, *problem[0].T.shape, 4)()
+
+
 def test_links_and_named_tests_exist():
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     for page in PAGES:
@@ -64,7 +103,7 @@ def test_links_and_named_tests_exist():
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
         ("benchmarks/shortcuts.py --only cached gram_form --seconds 0", "host syncs"),
-        ("benchmarks/action.py --only evolution", "times"),
+        ("benchmarks/action.py --only evolution", "time points"),
         ("benchmarks/expm.py --cells 40x3 1x70 --seconds 0", "Cayley"),
         ("benchmarks/expm.py --cells 40x2 1x9 --seconds 0 --dtype complex64", "Cayley"),
     ],

@@ -63,4 +63,4 @@ def test_a_wrong_result_fails_the_report_and_a_failed_peer_does_not(tmp_path):
     result = python(tmp_path, BENCHMARKS / "report.py", *options.split(), PYTHONPATH=path)
     text = (tmp_path / "report.md").read_text()
     assert result.returncode == 1 and text.count("WRONG") == 5 and "\n5 of 11 checks" in text
-    assert text.count("peer failed") == 2 and "an imitated fault" in text and "FAILED" not in text
+    assert text.count("peer failed") == 1 and "an imitated fault" in text and "FAILED" not in text

@@ -43,6 +43,7 @@ class Fusion:
 
 
 def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
+    """The function of the tensors and options. `is_faster` is the caller's estimate for the switch."""
     count = rule.tensor_count
 
     def forward(ctx: Any, *args: Any) -> Tensor:
@@ -60,14 +61,14 @@ def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
 
     apply = node(rule.__name__, forward=forward, backward=backward)
 
-    def call(*args: Any) -> Tensor:
+    def call(*args: Any, is_faster: bool = True) -> Tensor:
         tensors = args[:count]
         if is_traced(tensors):
             return rule.chain(*args)
         for tensor in tensors:
             if tensor.is_neg() or tensor.is_conj():
                 return rule.chain(*args)
-        if not shortcut.taken():
+        if not shortcut.taken(is_faster):
             return rule.chain(*args)
         try:
             return apply(*args) if needs_node(tensors) else rule.forward_only(*args)

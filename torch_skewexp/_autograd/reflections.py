@@ -44,10 +44,10 @@ class Reflections(NamedTuple):
     def of(reflectors: Tensor, taus: Tensor, signs: Tensor) -> "Reflections":
         """It shares no memory with its arguments, which may be written before a backward pass."""
         Y = reflectors.clone()
-        T_inverse = product(Y.mH, Y)
-        diagonal = T_inverse.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+        gram = product(Y.mH, Y)
+        T_inverse = gram.sub(gram.diagonal(dim1=-2, dim2=-1).diag_embed(), alpha=0.5)
         if Y.is_complex():
-            diagonal.add_(1j * taus.reciprocal().imag)
+            T_inverse = T_inverse + (1j * taus.reciprocal().imag).diag_embed()
         return Reflections(Y, T_inverse, unit(signs).unsqueeze(-1))
 
     def reflect(self, Z: Tensor, adjoint: bool = False) -> Tensor:

@@ -175,8 +175,11 @@ def _is_ordinary(X: Tensor, base: Sequence[Tensor]) -> bool:
 def thin_weight(X: Tensor, base: Sequence[Tensor], backend: str) -> Tensor:
     if not _is_ordinary(X, base):
         return _chain(X, *base, backend)
-    if not by_products(backend, X):
-        return (_native if base and not X.is_complex() else _chain)(X, *base, backend)
-    if is_thin(X) and GRAM_FORM.taken():
-        return (_by_products if base else _by_products_without_base)(X, *base, backend)
+    if by_products(backend, X):
+        if is_thin(X) and GRAM_FORM.taken():
+            return (_by_products if base else _by_products_without_base)(X, *base, backend)
+    elif base and not X.is_complex():
+        # For a large weight that is nearly square, the series takes more work than exp(A) does.
+        n, k = X.shape[-2:]
+        return _native(X, *base, backend, is_faster=k < 128 or n >= 2 * k)
     return _chain(X, *base, backend)

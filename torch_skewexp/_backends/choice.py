@@ -61,10 +61,10 @@ def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextM
 
     Args:
         name: "auto", "native", "linalg" or "matmul".
-        max_norm: a bound on the 2-norm of every generator, times its `t`. Exponentials, their
-            derivatives and layers then need no host sync, so a CUDA graph can capture them. A
-            matrix that is beyond the bound, or that fails the check, may give NaN. The CPU's native
-            backend needs no bound, and ignores it.
+        max_norm: a bound on the 2-norm of every generator, multiplied by any `t`, and of every
+            optimizer's step. Exponentials, their derivatives, layers and optimizers then need no
+            host sync. A matrix that is beyond the bound, or that fails the check, may give NaN. The
+            CPU's native backend needs no bound, and ignores it.
 
     Returns:
         The context.

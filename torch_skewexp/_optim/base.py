@@ -47,7 +47,8 @@ class OrthogonalOptimizer(Optimizer):
         self._check_options(options)
         shared = {"orthogonal": True, "flatten": False, "format_version": FORMAT_VERSION}
         super().__init__(params, options | shared)
-        self._checked: set[Tensor] = set()  # These weights have been found to be orthogonal.
+        # These weights have been found to be orthogonal, when they had these dtypes.
+        self._checked: dict[Tensor, torch.dtype] = {}
 
     # What a subclass supplies.
 
@@ -102,7 +103,7 @@ class OrthogonalOptimizer(Optimizer):
         for group in state["param_groups"]:
             self._check_format(group, state.get("defaults") or self.defaults)
         super().__setstate__(state)
-        self._checked = set()
+        self._checked = {}
         for weight, loaded in self.state.items():
             if isinstance(loaded, _Unrounded):
                 self.state[weight] = {
@@ -158,7 +159,7 @@ class OrthogonalOptimizer(Optimizer):
                         "every entry of an orthogonal weight: use sparse=False"
                     )
                 state = self.state.get(weight, {})
-                if state and weight in self._checked:
+                if state and self._checked.get(weight) is weight.dtype:
                     continue
                 name, value = _name(group, number, weight), None
                 check_kind(weight, name)
@@ -167,12 +168,14 @@ class OrthogonalOptimizer(Optimizer):
                 if moves and weight.numel() > 0:
                     value = starting_value(weight, state, group["flatten"], name)
                 starts.append((weight, value, moves))
+        if len({weight for weight, _, _ in starts}) < len(starts):
+            raise ValueError("a group lists one orthogonal weight twice: list tied weights once")
         for weight, value, moves in starts:
             prepare_state(weight, self.state[weight])
             if value is not None:
                 store(value, weight, self.state[weight])
             if moves:
-                self._checked.add(weight)
+                self._checked[weight] = weight.dtype
 
     def _stacks(self, group: Group, weights: list[Tensor], descent: Descent) -> list[Stack]:
         alike: dict[object, tuple[list[Tensor], list[State]]] = defaultdict(lambda: ([], []))

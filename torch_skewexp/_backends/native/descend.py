@@ -10,7 +10,7 @@ from torch import Tensor
 from ..descent import Descent
 from ..saved import has_closed_form
 from . import library
-from .addresses import addresses, allocate
+from .addresses import address, addresses, allocate
 from .cpu import Cpu
 from .plan import Task
 
@@ -44,7 +44,7 @@ def descend(
         task = Task.THIN
         steps, options.unfinished = allocate(like, (count, rows, columns))
         is_unfinished = like.new_empty((count, 1, 1), dtype=torch.bool)
-        options.is_unfinished = is_unfinished.data_ptr()
+        options.is_unfinished = address(is_unfinished, (count, 1, 1), like, torch.bool)
     tall = torch.Size((count, max(rows, columns), min(rows, columns)))
     status = cpu.run(cpu.c.skewexp_descend, task, like, ctypes.byref(options), shape=tall)
     return steps.where(is_unfinished, 0) if status == library.ALARM else None
