@@ -25,22 +25,15 @@ def measure(
     batch: int, n: int, norm: float | None, seconds: float, options: dict[str, Any]
 ) -> None:
     A = timing.random_skew(batch, n, norm, **options)
-    G, copy = torch.randn_like(A), torch.empty_like(A)
+    G = torch.randn_like(A)
     verify(A, G)
     maps = {"ours": se.expm, "exp": torch.matrix_exp, "cayley": timing.cayley(n, **options)}
     runs = {name: round_trip(f, A, G) for name, f in maps.items()}
     runs |= {"ours forward": lambda: se.expm(A), "exp forward": lambda: torch.matrix_exp(A)}
-    # The least that a round trip can cost. Tiny matrices must read A twice and G once, and write
-    # Q and the gradient: 2.5 copies. Others need the operations of 6 products at the full rate.
-    if n <= 4:
-        runs["limit"], count = lambda: copy.copy_(A), 2.5
-    else:
-        big = torch.randn(1024, 1024, **options)
-        runs["limit"], count = lambda: big @ big, 6 * batch * (n / 1024) ** 3
     t = race(runs, seconds)
     both = [1e3 * t["ours"], t["exp"] / t["ours"], t["cayley"] / t["ours"]]
     forward = t["exp forward"] / t["ours forward"]
-    row(timing.matrices(batch, n), *both, forward, f"{count * t['limit'] / t['ours']:.0%}")
+    row(timing.matrices(batch, n), *both, forward)
 
 
 def main() -> None:
@@ -54,7 +47,7 @@ def main() -> None:
     with se.use_backend(arguments.backend):
         for options in timing.each_device(arguments):
             peers = ["`matrix_exp`", "Cayley", "`matrix_exp`, forward only"]
-            heading(f"Matrices, {arguments.dtype}", "ms", *peers, "Share of the limit")
+            heading(f"Matrices, {arguments.dtype}", "ms", *peers)
             for cell in cells:
                 measure(*map(int, cell.split("x")), arguments.norm, arguments.seconds, options)
 

@@ -26,7 +26,7 @@ def measure_logm(batch: int, n: int, dtype: torch.dtype) -> None:
 
 def logm() -> None:
     """Forward plus backward, on uniformly random rotations."""
-    for dtype, cells in ((torch.float32, f"1x3 {CELLS}"), (torch.complex64, COMPLEX_CELLS)):
+    for dtype, cells in ((torch.float32, CELLS), (torch.complex64, COMPLEX_CELLS)):
         kind = str(dtype).removeprefix("torch.")
         heading(f"Matrices, {kind}", "ms", "Time over `expm`'s", "The same with `near`")
         for cell in cells.split():

@@ -139,11 +139,11 @@ def descend(method: str, problem: Problem, lr: float, steps: int) -> tuple[Tenso
 
 
 def convergence(steps: int = 200) -> None:
-    """Each method gets the best of 16 rates. Its time is that of a median step, taken in turns."""
+    """Each method gets the best of 22 rates. Its time is that of a median step, taken in turns."""
     import matplotlib.pyplot as plt
 
     problems = {"Procrustes fit, n = 128": procrustes(), "PCA, 16 of 512 directions": pca()}
-    rates = (10 ** torch.arange(-3, 2.1, 1 / 3)).tolist()
+    rates = (10 ** torch.arange(-3, 4.1, 1 / 3)).tolist()
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     heading("Problem", "Optimizer", "Best rate", f"Loss after {steps} steps", "ms for all of them")
     for (title, problem), panel in zip(problems.items(), panels, strict=True):

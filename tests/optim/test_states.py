@@ -99,6 +99,16 @@ def test_a_run_may_resume_in_another_precision(dtypes):
     assert defect(states[2].get("master", weights["2"])) < 1e-6
 
 
+def test_a_state_for_parameters_in_another_order_is_refused_before_anything_moves():
+    model = [orthonormal(3, 3), orthonormal(2, 9), orthonormal(9, 2)]
+    train(model, optimizer := se.OrthogonalAdam(model), 1)
+    swapped, before = se.OrthogonalAdam([model[0], model[2], model[1]]), copy.deepcopy(model)
+    swapped.load_state_dict(optimizer.state_dict())
+    with pytest.raises(ValueError, match="in the order that they had"):
+        train(model, swapped, 1)
+    close(model, before, 0)
+
+
 def test_a_weight_is_checked_again_after_loading():
     model, optimizer = build("adam")
     train(model, optimizer, 1)

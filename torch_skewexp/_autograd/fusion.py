@@ -43,7 +43,7 @@ class Fusion:
 
 
 def fused(rule: type[Fusion], shortcut: Shortcut) -> Callable[..., Tensor]:
-    """The function of the tensors and options. `is_faster` is the caller's estimate for the switch."""
+    """A function of the tensors and options. Its keyword `is_faster` goes on to the switch."""
     count = rule.tensor_count
 
     def forward(ctx: Any, *args: Any) -> Tensor:

@@ -23,7 +23,7 @@ from .._backends.choice import setting
 from .._backends.descent import Descent
 from .._math.matrices import HALF
 from .stack import Stack
-from .weights import State, check_kind, prepare_state, starting_value, store
+from .weights import State, check_kind, check_state, prepare_state, starting_value, store
 
 FORMAT_VERSION = 1
 Group = dict[str, Any]
@@ -163,6 +163,7 @@ class OrthogonalOptimizer(Optimizer):
                     continue
                 name, value = _name(group, number, weight), None
                 check_kind(weight, name)
+                check_state(weight, state, name)
                 # Distributed checkpoints take a step at a rate of zero before they load the model.
                 moves = bool(group["lr"] != 0)
                 if moves and weight.numel() > 0:

@@ -42,6 +42,15 @@ def check_kind(weight: Tensor, name: str) -> None:
         )
 
 
+def check_state(weight: Tensor, state: State, name: str) -> None:
+    for key, value in state.items():
+        if key != "step" and value.shape != weight.shape:
+            raise ValueError(
+                f"{name} has shape {tuple(weight.shape)}, and its {key} has {tuple(value.shape)}: "
+                "list the parameters in the order that they had when the state was saved"
+            )
+
+
 def current_value(weight: Tensor, state: State) -> Tensor:
     """The weight, or for half precision its float32 copy, brought up to date."""
     if weight.dtype not in HALF:
