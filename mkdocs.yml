@@ -11,6 +11,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [style.css]
+
 nav:
   - Start:
       - index.md
@@ -50,6 +52,7 @@ plugins:
             allow_inspection: false
             docstring_section_style: list
             heading_level: 3
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
