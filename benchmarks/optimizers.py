@@ -32,7 +32,7 @@ def timed(methods: Sequence[str], cell: Cell) -> dict[str, float]:
 
 def _table(found: dict[Cell, dict[str, float]]) -> None:
     others = [FREE, LAYER, DEFAULT, CAYLEY, POGO, "geoopt"]
-    heading("Model", f"{OPTIMIZER}, ms", *others)
+    heading("Model", "ms", *others)
     for cell, times in found.items():
         ratios = [times[name] / times[OPTIMIZER] if name in times else "" for name in others]
         row(timing.layers(*cell), 1e3 * times[OPTIMIZER], *ratios)

@@ -47,7 +47,13 @@ def test_the_reference_is_complete(name):
 
 def test_every_shell_command_is_one_that_is_run():
     """CI installs the package and runs the demo. The tests run the scripts."""
-    known = ("pip install", "make demo", "python -m torch_skewexp", "python examples/digits.py")
+    known = (
+        "pip install",
+        "make demo",
+        "make test",
+        "python -m torch_skewexp",
+        "python examples/digits.py",
+    )
     for page in PAGES:
         blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
         assert {language for language, _ in blocks} <= {"python", "sh", "text", "bibtex"}
