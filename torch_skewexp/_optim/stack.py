@@ -41,8 +41,8 @@ class Stack:
         W = self._matrices(list(map(current_value, self.weights, self.states)))
         projected = geodesic.projected_gradient(W, self._matrices(self.gradients).to(W.dtype))
         # PyTorch's own rule turns a gradient into a step, if it is given zeros to update.
-        gradients = self._parts(as_tall(projected, self.shape).contiguous())
-        steps = [torch.zeros_like(gradient) for gradient in gradients]
+        projected = as_tall(projected, self.shape).contiguous()
+        gradients, steps = self._parts(projected), self._parts(torch.zeros_like(projected))
         eps = max(descent.eps, torch.finfo(W.dtype).tiny)  # A skew diagonal would give 0 / 0.
         options = self.group | {"lr": descent.lr, "weight_decay": 0, "eps": eps}
         update(steps, gradients, self.states, options)
