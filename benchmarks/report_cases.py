@@ -203,7 +203,7 @@ def names(dtype: str) -> list[str]:
     found = ["65536x2", "65536x3", "16384x4", "4096x8", "1024x16", "256x32", "64x64", "1x64"]
     found += ["16x128", "1x1024"]
     found += [kind + size for kind in FUNCTIONS | WITH_HOST_SYNC for size in ("256x8", "2x96")]
-    found += ["logm40000x3", "expm_multiply1x1024", "Linear64x64", "Linear2048x64", "Linear48x32"]
+    found += ["logm40000x3", "expm_multiply1x1024", "Linear64x64", "Linear512x16", "Linear48x32"]
     for kind in ("OrthogonalSGD", "OrthogonalAdam"):
         found += [kind + size for size in ("16x16", "512x512", "1024x8")]
     if dtype == "float32":
