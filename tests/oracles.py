@@ -126,6 +126,14 @@ def assert_contract(A, G=None, expected=None):
     assert torch.equal(gradient, -gradient.mH)
 
 
+def assert_near_decides_ties(A, noise, device):
+    """A guide that commutes with A gives A back, and a noisy one still gives a logarithm."""
+    Q = daleckii_krein(A)
+    close(se.logm(Q.to(device), near=(0.97 * A).to(device)), A, 1e-12)
+    found = se.logm(Q.to(device), near=(A + 0.1 * noise).to(device))
+    close(daleckii_krein(found), Q, 1e-13)
+
+
 def close(found, expected, tolerance):
     """Asserts that no entry is further than `tolerance` from what is expected."""
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance, check_device=False)

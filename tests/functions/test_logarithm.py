@@ -8,6 +8,7 @@ import torch
 from oracles import (
     F64,
     HARD_ANGLES,
+    assert_near_decides_ties,
     close,
     daleckii_krein,
     nearest_rotation,
@@ -65,10 +66,7 @@ def test_nearby_logarithm_far_from_zero(device, n):
 @pytest.mark.parametrize("n", [3, 6, 7])
 def test_near_supplies_the_planes_where_eigenvalues_meet(device, angles, n):
     A = torch.stack([with_angles(angles, n), uniform(n), with_angles(angles[::-1], n)])
-    Q = daleckii_krein(A)
-    close(se.logm(Q.to(device), near=(0.97 * A).to(device)), A, 1e-12)
-    found = se.logm(Q.to(device), near=(A + 0.1 * uniform(3, n)).to(device))
-    close(daleckii_krein(found), Q, 1e-13)
+    assert_near_decides_ties(A, uniform(3, n), device)
 
 
 def test_no_logarithm_within_pi_warns(device):

@@ -10,6 +10,7 @@ from oracles import (
     F64,
     HARD_ANGLES,
     anti_hermitian,
+    assert_near_decides_ties,
     close,
     daleckii_krein,
     nearest_rotation,
@@ -64,10 +65,7 @@ def test_nearby_logarithm_far_from_zero(device, n):
 @pytest.mark.parametrize("n", [2, 3, 6])
 def test_near_supplies_the_vectors_where_eigenvalues_meet(device, angles, n):
     A = torch.stack([with_phases(angles, n), anti_hermitian(n), with_phases(angles[::-1], n)])
-    U = daleckii_krein(A)
-    close(se.logm(U.to(device), near=(0.97 * A).to(device)), A, 1e-12)
-    found = se.logm(U.to(device), near=(A + 0.1 * anti_hermitian(3, n)).to(device))
-    close(daleckii_krein(found), U, 1e-13)
+    assert_near_decides_ties(A, anti_hermitian(3, n), device)
 
 
 @pytest.mark.parametrize("n", [1, 2, 4, 9])

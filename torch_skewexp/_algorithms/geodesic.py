@@ -28,7 +28,7 @@ from .._compat.precision import full_precision
 from .._math.matrices import eye_like, skew
 from .._math.short_series import short_expm1
 from .._switch import SHORT_STEP
-from . import gram
+from . import gram, thin
 from .bounds import with_measured_bound
 
 PERIOD = 16
@@ -68,8 +68,7 @@ def _follow(W: Tensor, D: Tensor, backend: str) -> Tensor:
     if not _is_square(W):
         # These columns U hold B, and are orthogonal to W even where B has lost rank.
         frame = torch.cat([W, qr(torch.cat([W, D], -1))[0][..., k:]], -1)
-        M, T = (frame.mH @ D).tensor_split([k], -2)
-        K = skew(torch.nn.functional.pad(torch.cat([M, 2 * T], -2), (0, T.shape[-2])))
+        K = thin.small_generator(*thin.halves(frame.mH @ D))
     Q = choose(backend, K).exp(K.contiguous(), False, State.NOTHING)[0][..., :k]
     # Adding the change last keeps its small parts from being rounded away.
     Q.diagonal(dim1=-2, dim2=-1).sub_(1)

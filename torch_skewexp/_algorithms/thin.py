@@ -36,7 +36,8 @@ def _widened(top: Tensor, below: Tensor) -> Tensor:
     return pad(torch.cat([top, below], -2), (0, below.shape[-2])).contiguous()
 
 
-def _generator(top: Tensor, T: Tensor) -> Tensor:
+def small_generator(top: Tensor, T: Tensor) -> Tensor:
+    """K, for O = skew(top)."""
     return skew(_widened(top, 2 * T))
 
 
@@ -44,7 +45,7 @@ def reduced_generator(X: Tensor) -> tuple[Tensor, Tensor]:
     """U and K, for n >= 2k."""
     top, B = halves(X)
     U, T = qr(B)
-    return U, _generator(top, T)
+    return U, small_generator(top, T)
 
 
 @full_precision
@@ -85,7 +86,7 @@ def derivative(backend: str, X: Tensor, directions: Tensor, adjoint: bool) -> Te
     tops, belows = zip(*map(halves, (X, *directions.unbind(-3))), strict=True)
     U = qr(torch.cat(belows, -1))[0]
     small = [(top, U.mH @ below) for top, below in zip(tops, belows, strict=True)]
-    K, *moves = (_generator(*pair) for pair in small)
+    K, *moves = (small_generator(*pair) for pair in small)
     max_norm = parse(backend).max_norm if forbids_host_sync(backend, K) else None
     first = _widened(*small[1]) if adjoint else moves[0].contiguous()
     if len(moves) == 1:

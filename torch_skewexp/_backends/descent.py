@@ -4,12 +4,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 
-class Rule(IntEnum):
+class UpdateRule(IntEnum):
     SGD, MOMENTUM, NESTEROV, ADAM = range(4)
 
 
 class Descent(NamedTuple):
-    rule: Rule
+    rule: UpdateRule
     lr: float
     maximize: bool
     momentum: float  # For Adam, this is the first beta.
@@ -19,6 +19,6 @@ class Descent(NamedTuple):
     @property
     def moments(self) -> tuple[str, ...]:
         """The keys of the tensors that this rule keeps in a weight's state."""
-        if self.rule is Rule.ADAM:
+        if self.rule is UpdateRule.ADAM:
             return "exp_avg", "exp_avg_sq"
-        return () if self.rule is Rule.SGD else ("momentum_buffer",)
+        return () if self.rule is UpdateRule.SGD else ("momentum_buffer",)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT
 
-from .._backends.descent import Descent, Rule
+from .._backends.descent import Descent, UpdateRule
 from .._compat.host_sync import capturing
 from .base import Group, OrthogonalOptimizer
 from .weights import State
@@ -77,7 +77,7 @@ class OrthogonalAdam(OrthogonalOptimizer):
     def _descent(self, group: Group) -> Descent:
         first, second = map(float, group["betas"])
         return Descent(
-            Rule.ADAM, float(group["lr"]), group["maximize"], first, second, group["eps"]
+            UpdateRule.ADAM, float(group["lr"]), group["maximize"], first, second, group["eps"]
         )
 
     def _update(

@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
-from .._backends.descent import Descent, Rule
+from .._backends.descent import Descent, UpdateRule
 from .base import Group, OrthogonalOptimizer
 from .weights import State
 
@@ -64,7 +64,13 @@ class OrthogonalSGD(OrthogonalOptimizer):
 
     def _descent(self, group: Group) -> Descent:
         momentum = float(group["momentum"])
-        rule = Rule.SGD if momentum == 0 else Rule.NESTEROV if group["nesterov"] else Rule.MOMENTUM
+        rule = (
+            UpdateRule.SGD
+            if momentum == 0
+            else UpdateRule.NESTEROV
+            if group["nesterov"]
+            else UpdateRule.MOMENTUM
+        )
         return Descent(rule, float(group["lr"]), group["maximize"], momentum)
 
     def _update(

@@ -4,6 +4,7 @@ PyTorch keeps a recurrent module's weights in a list between calls. Computed wei
 shared by threads, and would hold on to their graph. So here the list is made whenever it is read.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,8 @@ def _pack_for_cudnn(_: object, rnn: Any) -> None:
     Packing moves the module's other parameters. A CUDA graph records their addresses, so from the
     first capture on they must stay where they are, in the calls between its replays too.
     """
-    if any(map(capturing, rnn.parameters())):
+    # All the parameters are on one device, so it is enough to ask about the first.
+    if any(map(capturing, itertools.islice(rnn.parameters(), 1))):
         rnn._is_in_cuda_graph = True
     if getattr(rnn, "_is_in_cuda_graph", False):
         return
