@@ -118,7 +118,6 @@ TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
     "fused_time_points": ("n = 16, 2000 time points", lambda: at_times(16, 2000)),
     "fused_action": ("n = 1024, 1 column", lambda: action(1024, 1)),
     "fused_dense_action": ("n = 8, 1 column", lambda: action(8, 1)),
-    "fused_block_product": ("16 cached adapters of size 64", lambda: adapters(16, 64, cached=True)),
     "fused_rotation": ("16 adapters of size 64", lambda: adapters(16, 64)),
     "factor_once": ("n = 64, 100 time points", lambda: at_times(64, 100)),
     "action": ("n = 512, 8 columns", lambda: action(512, 8)),
@@ -178,7 +177,8 @@ def host_syncs(run: Run) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SHORTCUTS, default=list(SHORTCUTS))
+    names = [name for name in SHORTCUTS if name != "tensor_cores"]  # report.py times that one.
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--seconds", type=float, default=1, help="least time spent on each row")
     arguments = parser.parse_args()
     torch.manual_seed(0)

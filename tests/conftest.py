@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from backend_choices import FORCED, METHODS, PUBLIC
+from gpu_kernels import on_tensor_cores, trusted
 
 import torch_skewexp as se
 from torch_skewexp import _backends
@@ -14,6 +15,9 @@ from torch_skewexp._switch import override
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # threads that share a core spend their time waiting
     torch.set_num_threads(1)
+if not torch.cuda.is_available():  # Triton reads this when it is imported.
+    os.environ["TRITON_INTERPRET"] = "1"
+torch.backends.cudnn.allow_tf32 = False  # This would blur the layers around our weights.
 
 
 def _using(param, monkeypatch):
@@ -61,12 +65,19 @@ def emulated(monkeypatch):
     if path is None:
         pytest.skip("`make test` builds the emulated CUDA library and sets SKEWEXP_EMULATED")
     kernels = cuda.Cuda(library.open_library(Path(path)))
-    devices = cuda.Devices(lambda: kernels.c)
-    devices.chosen[torch.device("cpu")] = kernels
-    monkeypatch.setattr(_backends, "CUDA", devices)
-    monkeypatch.setattr(_backends, "_fits_cuda_kernels", lambda _, like, n=None: cuda.fits(like, n))
+    monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_: kernels))
+    monkeypatch.setattr(_backends, "TRITON", trusted(lambda *_: None))
+    monkeypatch.setattr(_backends, "_has_gpu_kernels", lambda *_: True)
     with se.use_backend("matmul"):  # which makes the other choices that are made on a GPU
         yield kernels
+
+
+@pytest.fixture
+def tensor_cores(monkeypatch):
+    """A device on which Triton's kernels serve every size: a GPU, or else the interpreter's CPU."""
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    with on_tensor_cores(monkeypatch, device), override({"tensor_cores": True}):
+        yield torch.device(device)
 
 
 @pytest.fixture

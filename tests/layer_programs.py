@@ -156,14 +156,12 @@ def in_precision(layer, real):
 class Program:
     """Two layers of one kind, which `cached` can batch, and a third of any kind."""
 
-    def __init__(self, kind, seed):
+    def __init__(self, kind, seed, real=torch.float64):
         torch.manual_seed(seed)
         self.draw = random.Random(f"{kind} {seed}")
         small = [name for name in KINDS if "448" not in name]
         self.kinds = [kind, kind, self.draw.choice(small)]
-        self.model = nn.ModuleList(
-            in_precision(KINDS[name].make(), torch.float64) for name in self.kinds
-        )
+        self.model = nn.ModuleList(in_precision(KINDS[name].make(), real) for name in self.kinds)
         self.trainable = [[p for p in m.parameters() if p.requires_grad] for m in self.model]
         for parameters in self.trainable:
             for parameter in parameters:

@@ -7,8 +7,8 @@ import torch
 
 from . import _backends
 from ._backends.choice import setting
-from ._backends.native import cuda, library
-from ._backends.self_check import self_check
+from ._backends.native import library
+from ._backends.self_check import all_cases, self_check
 
 
 def devices() -> list[torch.device]:
@@ -19,7 +19,7 @@ def devices() -> list[torch.device]:
 
 def describe(device: torch.device) -> str:
     """The backend in use for small matrices on a device."""
-    backend = _backends.choose(setting.backend, torch.empty(0, 8, 8, device=device))
+    backend = _backends.choose(setting.backend, torch.empty(1, 32, 32, device=device))
     if device.type == "cuda":
         return f"{backend.name} ({torch.cuda.get_device_name(device)})"
     if backend is not _backends.CPU or _backends.CPU is None:
@@ -28,6 +28,22 @@ def describe(device: torch.device) -> str:
     return (
         f"native ({_backends.CPU.planner.instruction_set}, {threads} thread{'s' * (threads > 1)})"
     )
+
+
+def _fault_on(device: torch.device) -> str | None:
+    """The first fault of any backend that this device would use."""
+    for dtype, n, job in all_cases(device):
+        like = torch.empty(1, n, n, dtype=dtype, device=device)
+        try:
+            backend = _backends.choose("auto", like, n, job)
+            # Kernels that have failed their check on first use are no longer chosen.
+            fault = _backends.TRITON.faults.get(device) or _backends.CUDA.faults.get(device)
+            fault = fault or self_check(backend, device, dtype, n, job)
+        except RuntimeError as error:
+            return str(error)
+        if fault:
+            return fault
+    return None
 
 
 def main() -> int:
@@ -42,13 +58,7 @@ def main() -> int:
         print(f"instruction sets: {', '.join(_backends.CPU.planner.available)}")
     failed = False
     for device in devices():
-        backend = _backends.choose("auto", torch.empty(0, 8, 8, device=device))
-        if backend is _backends.MATMUL and device.type == "cuda" and (c := library.load("cuda")):
-            backend = cuda.Cuda(c)  # They failed on first use, and the report should say how.
-        try:
-            fault = self_check(backend, device)
-        except RuntimeError as error:
-            fault = str(error)
+        fault = _fault_on(device)
         print(
             f"{device}: {describe(device)}, self-check {f'FAILED: {fault}' if fault else 'passed'}"
         )

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ._algorithms.costs import factoring_pays_on_a_gpu
 from ._autograd.angles import angles
 from ._autograd.exponential import compose, derivative, exp, factor
 from ._autograd.inverse import solve
@@ -71,14 +72,17 @@ def _exp_at(A: Tensor, t: Tensor, check: bool) -> Tensor:
 def _factors_once(A: Tensor, nesting: Nesting) -> bool:
     """True if the time points of each A should share one factorization.
 
-    That gains nothing if each A has a single t, or if n has a closed form. And `max_norm` forbids
-    the host sync that a factorization needs.
+    That gains nothing if each A has a single t, or if n has a closed form. On a GPU the polynomial
+    is so much quicker that it takes many time points of a large matrix. And `max_norm` forbids the
+    host sync that a factorization needs.
     """
     if forbids_host_sync(setting.backend, A):
         return False
-    single = statically_true(nesting.sizes[0] == 1)
+    count = nesting.sizes[0]
+    if by_products(setting.backend, A):
+        return FACTOR_ONCE.taken(statically_true(factoring_pays_on_a_gpu(A, count)))
     closed = has_closed_form(A.shape[-1], A.is_complex()) and setting.backend != "linalg"
-    return FACTOR_ONCE.taken(not single and not closed)
+    return FACTOR_ONCE.taken(not statically_true(count == 1) and not closed)
 
 
 def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> Tensor:
@@ -86,8 +90,8 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
 
     Args:
         A: of shape `(..., n, n)`, real or complex. Its gradient is skew.
-        t: real times, which broadcast against the batch shape. The result is then exp(t A), from
-            one factorization of each A, and differentiable in both.
+        t: real times, which broadcast against the batch shape. The result is then exp(t A), and is
+            differentiable in both. Where that is quicker, each A is factored once for all of them.
         check: whether to refuse an A that is far from skew, as a mistake, and to warn if the part
             that is dropped would change the result. On a GPU this takes a host sync.
 

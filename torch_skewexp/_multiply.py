@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ._algorithms.action import may_be_cheaper
+from ._algorithms.costs import may_be_cheaper
 from ._autograd.action import action
 from ._autograd.dense_action import dense_action
 from ._autograd.layouts import to_skew

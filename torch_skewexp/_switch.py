@@ -36,12 +36,13 @@ class Shortcut:
 
 # An operator's kernel is called without PyTorch's dispatcher.
 SKIP_DISPATCHER = Shortcut("skip_dispatcher")
+# Single precision runs on tensor cores, and not in the CUDA library or in PyTorch's products.
+TENSOR_CORES = Shortcut("tensor_cores")
 # A chain of operators runs as one autograd node.
 FUSED_WEIGHT = Shortcut("fused_weight")
 FUSED_TIME_POINTS = Shortcut("fused_time_points")
 FUSED_ACTION = Shortcut("fused_action")
 FUSED_DENSE_ACTION = Shortcut("fused_dense_action")
-FUSED_BLOCK_PRODUCT = Shortcut("fused_block_product")
 FUSED_ROTATION = Shortcut("fused_rotation")
 # All the time points of one generator share its factorization.
 FACTOR_ONCE = Shortcut("factor_once")
@@ -50,7 +51,7 @@ ACTION = Shortcut("action")
 ACTION_SERIES = Shortcut("action_series")
 # A thin weight comes from matrix products alone, with no QR factorization.
 GRAM_FORM = Shortcut("gram_form")
-# A whole thin layer is one autograd node: in that form, or in one call of the CPU library.
+# A whole thin layer is one autograd node: in that form, or on a backend's own kernels.
 FUSED_GRAM_FORM = Shortcut("fused_gram_form")
 NATIVE_THIN_WEIGHT = Shortcut("native_thin_weight")
 # An optimizer's step is one call of the CPU library, or else a short polynomial.

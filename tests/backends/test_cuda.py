@@ -8,6 +8,7 @@ import shutil
 import pytest
 import torch
 from counting import counting
+from gpu_kernels import trusted
 from layer_kinds import moved
 from oracles import (
     C128,
@@ -174,22 +175,43 @@ def test_products_have_no_bank_conflicts(emulated, dtype, n):
     assert min(requests) > 0 and in_products == [0] * 4 and 0 < in_entries < 0.06 * sum(requests)
 
 
-def test_the_self_check_passes_good_kernels_and_meets_each_one(emulated, monkeypatch):
+def guarded(monkeypatch, load):
+    monkeypatch.setattr(_backends, "CUDA", self_check.Guard("CUDA kernels", lambda *_: load()))
+
+
+def test_the_self_check_passes_good_kernels_and_meets_each_one_before_its_use(
+    emulated, monkeypatch
+):
     seen, fuse = set(), cuda.Cuda.fuse
+
+    def kind(n, dtype):
+        is_closed = n == 2 or (n in (3, 4) and not dtype.is_complex)
+        return dtype, n if is_closed else max(8, 2 ** math.ceil(math.log2(n)))
 
     def noted(kernels, stored, layout, Y, **given):
         if layout == 0 and "base" not in given:
-            n = stored.shape[-1]
-            seen.add((Y.dtype, n if n <= 4 else 2 ** math.ceil(math.log2(n)), "X" in given))
+            seen.add((*kind(stored.shape[-1], Y.dtype), "X" in given))
         return fuse(kernels, stored, layout, Y, **given)
 
     monkeypatch.setattr(cuda.Cuda, "fuse", noted)
-    assert cuda.Devices(lambda: emulated.c).on(torch.zeros(1)).name == "native"
-    assert len(seen) == 2 * 2 * (7 + 6)
+    guarded(monkeypatch, lambda: emulated)
+    for dtype in (torch.float32, F64, torch.complex64, C128):
+        for n in range(1, 33 if dtype.is_complex else 65):
+            assert _backends.choose("matmul", torch.zeros(n, n, dtype=dtype)) is emulated
+            assert {(*kind(n, dtype), False), (*kind(n, dtype), True)} <= seen
+    assert len(seen) == 2 * 2 * (7 + 4)
+
+
+def test_a_first_call_checks_only_what_it_needs(launches, emulated, monkeypatch):
+    guarded(monkeypatch, lambda: emulated)
+    monkeypatch.setattr(self_check, "Linalg", lambda: _backends.CPU)  # This side is on the CPU.
+    with counting() as counter:
+        se.expm(uniform(9).float())
+    assert len(launches) > 5 and len(launches) + len(counter.operations) <= 145
 
 
 @pytest.mark.parametrize("fault", ["launch", "mismatch", "missing"])
-def test_the_guard_falls_back_once_and_for_all(emulated, fault):
+def test_the_guard_falls_back_once_and_for_all(emulated, monkeypatch, fault):
     c, fused = copy.copy(emulated.c), emulated.c.skewexp_fused
 
     def transposing(plan, call):
@@ -197,7 +219,9 @@ def test_the_guard_falls_back_once_and_for_all(emulated, fault):
         return fused(plan, call)
 
     c.skewexp_fused = transposing if fault == "mismatch" else lambda *_: -209
-    _backends.CUDA.__init__(lambda: None if fault == "missing" else c)
+    monkeypatch.setattr(library, "load", lambda _: None if fault == "missing" else c)
+    _backends._without_the_library.cache_clear()
+    guarded(monkeypatch, cuda.load)
     words = {"launch": "did not launch", "mismatch": "differ", "missing": "nvcc"}[fault]
     with pytest.warns(UserWarning, match=words) as heard:
         assert_contract(uniform(3, 3))
@@ -217,18 +241,17 @@ def test_other_errors_are_no_fault_of_the_kernels(emulated, monkeypatch, error):
     def failing(*_):
         raise error
 
-    devices = cuda.Devices(lambda: emulated.c)
-    monkeypatch.setattr(self_check, "SIZES", (2, 3))
+    guarded(monkeypatch, lambda: emulated)
     with monkeypatch.context() as patch, pytest.raises(type(error)):
         patch.setattr(cuda.Cuda, "exp", failing)
-        devices.on(torch.zeros(1))
-    assert devices.on(torch.zeros(1)).name == "native"
+        _backends.choose("matmul", uniform(3))
+    assert _backends.choose("matmul", uniform(3)) is emulated
 
 
 @pytest.mark.parametrize(("n", "rows"), [(4, 0), (5, 7), (32, 33), (33, 0)])
-def test_a_graph_records_one_shape_of_state_with_kernels_or_without(emulated, n, rows):
-    for backend in (emulated, None):
-        _backends.CUDA.chosen[torch.device("cpu")] = backend
+def test_a_graph_records_one_shape_of_state_with_kernels_or_without(emulated, monkeypatch, n, rows):
+    for backend in (emulated, _backends.MATMUL):
+        monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_, kernels=backend: kernels))
         assert torch.ops.torch_skewexp.exp(uniform(n), True, "matmul")[1].shape == (rows, n)
     with FakeTensorMode():
         fake = torch.empty(n, n, dtype=F64)
@@ -241,35 +264,46 @@ def test_the_built_library_loads_and_reports_errors():
     with pytest.raises(RuntimeError, match="plan is not valid"):
         kernels.exp(torch.zeros(65, 65), False, State.NOTHING)
     if not torch.cuda.is_available():
-        assert "did not launch" in self_check.self_check(kernels, torch.device("cpu"))
+        case = torch.device("cpu"), F64, 3, _backends.Job.SQUARE
+        assert "did not launch" in self_check.self_check(kernels, *case)
 
 
 def test_auto_picks_by_device_dtype_and_size(monkeypatch):
-    kernels, devices = object(), cuda.Devices(None)
-    devices.chosen[torch.device("cpu")] = kernels
-    monkeypatch.setattr(_backends, "CUDA", devices)
+    monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_: "library"))
+    monkeypatch.setattr(_backends, "TRITON", trusted(lambda *_: "triton"))
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
 
     class OnGpu(torch.Tensor):
         is_cpu, is_cuda = False, True
 
-    def choice(n, dtype=torch.float32, name="auto"):
-        return _backends.choose(name, torch.empty(n, n, dtype=dtype).as_subclass(OnGpu))
+    def choice(n, dtype=torch.float32, name="auto", job=_backends.Job.SQUARE):
+        like = torch.empty(n, n, dtype=dtype).as_subclass(OnGpu)
+        return _backends.choose(name, like, job=job)
 
-    assert choice(64) is choice(32, torch.complex64) is kernels
-    assert choice(65) is choice(33, C128) is choice(8, name="matmul") is _backends.MATMUL
+    matmul, blocks = _backends.MATMUL, _backends.Job.BLOCKS
+    assert choice(8) == choice(4, torch.complex64) == choice(64, F64) == "library"
+    assert choice(9) == choice(2000) == choice(5, torch.complex64) == "triton"
+    assert choice(65, F64) is choice(33, C128) is choice(8, name="matmul") is matmul
+    monkeypatch.setattr(_backends.tensor_cores, "has_fast_halves", lambda _: False)
+    assert (choice(64), choice(200), choice(2000)) == ("library", "triton", matmul)
+    assert choice(8, job=blocks) == "triton"
+    monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_: None))
+    assert choice(3) == choice(64) == "triton"
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("n", [3, 16, 100])
-def test_streams_and_graph_capture(n):
-    A, G = with_norm(uniform(10, n), 2).cuda(), uniform(10, n).cuda()
+def test_streams_and_graph_capture(n, dtype):
+    A, G = with_norm(uniform(10, n), 2).to("cuda", dtype), uniform(10, n).to("cuda", dtype)
+    tolerance = 400 * torch.finfo(dtype).eps
     graph = torch.cuda.CUDAGraph()
     with se.use_backend("auto", max_norm=2):
         torch.cuda.synchronize()
         with torch.cuda.stream(torch.cuda.Stream()):
-            close(value_and_gradient(A, G)[0].cpu(), daleckii_krein(A), 1e-13)
+            close(value_and_gradient(A, G)[0].double(), daleckii_krein(A), tolerance)
         with torch.cuda.graph(graph):
             found = value_and_gradient(A, G)
     A.mul_(0.5)
     graph.replay()
-    close(found, (daleckii_krein(A), skew(daleckii_krein(-A, G))), 1e-12)
+    expected = daleckii_krein(A), skew(daleckii_krein(-A, G))
+    close(tuple(M.double() for M in found), expected, 10 * tolerance)

@@ -13,7 +13,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_skewexp as se
-from torch_skewexp._backends import linalg
+from torch_skewexp._algorithms import costs
+from torch_skewexp._backends import linalg, through_cpu
 from torch_skewexp._checks import check_time_points
 from torch_skewexp._compat import host_sync, tracing
 from torch_skewexp._compat.precision import full_precision_on
@@ -55,17 +56,17 @@ def test_a_large_batch_reaches_cusolver_in_parts(cusolver):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-def test_vectors_that_are_not_orthonormal_are_found_again_in_double_precision(cusolver, dtype):
+def test_cusolver_works_in_double_precision(cusolver, dtype):
     A = (anti_hermitian if dtype.is_complex else uniform)(2, 3, 7).to(dtype)
     se.expm(A)
-    assert cusolver == [(torch.complex64, 6), (C128, 1)]
+    assert cusolver == [(C128, 6)]
     assert_contract(A)
     A = with_norm(A, 2)
     close(se.logm(daleckii_krein(A).to(dtype)), A, 1e-5)
 
 
 def test_the_imitation_of_cusolver_does_spoil_a_result(cusolver, monkeypatch):
-    monkeypatch.setattr(linalg, "_eigh_by_cusolver", linalg._eigh_with_second_try)
+    monkeypatch.setattr(linalg, "eigh", linalg._eigh_with_second_try)
     with pytest.raises(AssertionError):
         assert_contract(anti_hermitian(7).to(torch.complex64))
 
@@ -146,3 +147,66 @@ def test_tf32_is_off_on_intel_gpus_and_then_as_the_user_left_it(monkeypatch, all
             pass
         assert not torch.backends.mkldnn.allow_tf32
     assert torch.backends.mkldnn.allow_tf32 == allowed
+
+
+def test_a_recurrent_layer_is_not_packed_under_a_transform(monkeypatch):
+    rnn = se.orthogonal(nn.GRU(3, 4), "weight_hh_l0")
+    monkeypatch.setattr(nn.GRU, "flatten_parameters", lambda rnn: rnn.weight_ih_l0.data_ptr())
+
+    def loss(parameters):
+        return torch.func.functional_call(rnn, parameters, torch.ones(2, 3))[0].sum()
+
+    found = torch.func.grad(loss)(parameters := dict(rnn.named_parameters()))
+    close(
+        tuple(found.values()), torch.autograd.grad(loss(parameters), [*parameters.values()]), 1e-6
+    )
+
+
+def test_a_thread_gets_a_cuda_context_before_its_first_product(monkeypatch):
+    bound = []
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "set_device", bound.append)
+    with full_precision_on(torch.device("cuda", 1)):
+        assert bound == [1]
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The choices of a GPU, on which a factorization by torch.linalg is an error."""
+    monkeypatch.setattr(through_cpu, "is_on_gpu", lambda _: True)
+    monkeypatch.setattr(linalg, "_eigh_with_second_try", None)
+    with se.use_backend("matmul"):
+        yield
+
+
+@pytest.mark.parametrize("draw", [uniform, anti_hermitian])
+def test_logarithms_and_schur_forms_do_not_reach_cusolver(as_on_a_gpu, draw):
+    A, G = with_norm(draw(3, 40), 2), draw(3, 40)
+    Q = daleckii_krein(A).requires_grad_()
+    close([se.logm(Q), se.logm(Q, near=0.9 * A), se.unwrap(Q[None])[0]], [A] * 3, 1e-12)
+    close(se.schur(A).expm(), Q, 1e-13)
+    close(se.dexp_inv(A, D := daleckii_krein(A, G)), G, 1e-12)
+    (gradient,) = torch.autograd.grad(se.logm(Q), Q, G)
+    close((gradient.conj() * D).real.sum(), G.abs().square().sum(), 1e-9)
+
+
+@pytest.mark.parametrize("forced", [{}, {"action": True, "action_series": False}], ids=str)
+@pytest.mark.parametrize(("n", "count"), [(16, 300), (100, 16), (400, 1)])
+def test_time_points_take_the_polynomial(as_on_a_gpu, monkeypatch, forced, n, count):
+    A, X = with_norm(uniform(n), 3).requires_grad_(), torch.randn(n, 2, dtype=torch.float64)
+    t = torch.linspace(0.1, 2, count, dtype=X.dtype, requires_grad=True)
+    expected = torch.matrix_exp(t[:, None, None] * se.skew(A)) @ X
+    expected = expected, torch.autograd.grad(expected.sin().sum(), (A, t))
+    monkeypatch.setattr(through_cpu, "run", None)
+    with override(forced):
+        for Y in (se.expm(A, t=t) @ X, se.expm_multiply(A, X, t=t)):
+            close((Y, torch.autograd.grad(Y.sin().sum(), (A, t))), expected, 1e-8)
+
+
+def test_a_gpu_sums_a_series_only_for_the_largest_matrices():
+    def acts(n, time_points, columns):
+        return costs.may_be_cheaper(torch.empty(n, n, device="meta"), time_points, columns)
+
+    assert acts(4096, 1, 32) and acts(1024, 1000, 1000)
+    assert not (acts(1024, 1, 32) or acts(4096, 1, 4096) or acts(512, 16, 16))

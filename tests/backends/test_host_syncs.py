@@ -166,7 +166,8 @@ def test_inductor_leaves_out_what_may_sync(max_norm):
         assert (get_first_incompatible_cudagraph_node(graph) is None) == (max_norm is not None)
     for node in graph.graph.nodes:
         if "skewexp" in str(node.target) and torch.Tag.cudagraph_unsafe not in node.target.tags:
-            assert max_norm or node.target.__name__.startswith(("product", "fold", "compose"))
+            never_sync = "product", "fold", "compose", "apply_blocks", "block_products"
+            assert max_norm or node.target.__name__.startswith(never_sync)
 
 
 def test_compiled_code_keeps_its_max_norm():

@@ -235,6 +235,7 @@ def test_opcheck_on_every_operator(default_device):
     constants = {
         "factor": [0],
         "frozen": [0, 1],
+        "block_products": [2],
         "plane_map": [0],
         "log": [1],
         "unwrap": [1],

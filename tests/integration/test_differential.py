@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 import torch
 from function_programs import FUNCTIONS, call
-from layer_programs import KINDS, serve, train, train_with_auto_rebase
+from layer_programs import KINDS, Program, serve, train, train_with_auto_rebase
 from optimizer_programs import OPTIMIZERS, optimize
 
 import torch_skewexp as se
@@ -25,7 +25,7 @@ pytestmark = [
 ]
 
 
-def assert_same(found, expected, setting):
+def assert_same(found, expected, setting, tolerance=1e-9):
     for (place, tensors), (_, references) in zip(found, expected, strict=True):
         for tensor, reference in zip(tensors, references, strict=True):
             context = f"shortcuts {setting}, after {place}"
@@ -33,7 +33,11 @@ def assert_same(found, expected, setting):
             if reference is not None:
                 scale = max(1, reference.abs().max()) if reference.numel() else 1
                 torch.testing.assert_close(
-                    tensor, reference, rtol=0, atol=1e-9 * scale, msg=lambda m, c=context: c + m
+                    tensor,
+                    reference,
+                    rtol=0,
+                    atol=tolerance * scale,
+                    msg=lambda m, c=context: c + m,
                 )
 
 
@@ -90,4 +94,18 @@ def test_the_programs_reach_every_shortcut():
         runs += compare(train, kind, 0)
     for name in FUNCTIONS:
         runs += compare(call, name, 0)
-    assert runs.keys() == SHORTCUTS.keys()
+    # That shortcut serves only single precision, and the next test reaches it.
+    assert runs.keys() == SHORTCUTS.keys() - {"tensor_cores"}
+
+
+@pytest.mark.parametrize("kind", ["square 5", "unitary 3", "wide", "strided", "adapter", "PEFT"])
+def test_tensor_cores(tensor_cores, kind):
+    def observed(setting):
+        with override({"tensor_cores": setting}) as runs, tensor_cores:
+            program = Program(kind, 0, torch.float32)
+            actions = [Program.forward, Program.backward, Program.leave_cached, Program.load]
+            found = program.run(actions, 4)
+        assert bool(runs["tensor_cores"]) == setting
+        return found
+
+    assert_same(observed(True), observed(False), "on tensor cores", 1e-5)

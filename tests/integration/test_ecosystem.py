@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from extras import needs
 from layer_kinds import build, moved, train
 from oracles import close, defect, with_angles
 from torch import nn
@@ -208,7 +209,7 @@ def test_a_merged_language_model_with_a_tied_head(tmp_path):
 
 
 def by_bitsandbytes(name, placed):
-    import bitsandbytes
+    bitsandbytes = needs("bitsandbytes")
 
     options = {"has_fp16_weights": False} if name == "Linear8bitLt" else {}
     layer = getattr(bitsandbytes.nn, name)(64, 64, **options)
@@ -216,6 +217,7 @@ def by_bitsandbytes(name, placed):
 
 
 def by_torchao():
+    needs("torchao")
     from torchao.quantization import Int8WeightOnlyConfig, quantize_
 
     quantize_(

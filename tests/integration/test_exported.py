@@ -16,6 +16,7 @@ from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_skewexp as se
+from torch_skewexp._autograd.blocks import apply_blocks
 from torch_skewexp._switch import override
 
 FOLDER = Path(__file__).parents[1] / "exported"
@@ -94,6 +95,19 @@ class TimePoints(nn.Module):
         return Q + se.expm(A, t=A[0, 1:3])
 
 
+class Blocks(nn.Module):
+    """An adapter's operator, and that of its gradient."""
+
+    def forward(self, A):
+        y = apply_blocks(A, se.expm(A[:3, :3]).expand(2, 3, 3), False, "auto")
+        return torch.autograd.grad(y.sin().sum(), A)[0]
+
+
+def blocks():
+    A = 0.5 * uniform(6)
+    return make_fx(Blocks())(A.clone().requires_grad_()), A
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
@@ -102,6 +116,7 @@ PROGRAMS = {
     "derivatives": derivatives,
     "actions": actions,
     "products": products,
+    "blocks": blocks,
     "time_points": lambda: (TimePoints(), 0.5 * uniform(5)),
 }
 

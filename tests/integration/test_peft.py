@@ -11,6 +11,7 @@ import pytest
 import torch
 import transformers
 from counting import saved_by
+from extras import needs
 from language_models import TOKENS, gpt2, gradients, llama, logits
 from oracles import F64, close, daleckii_krein, dense
 from peft import OFTConfig, PeftModel, get_peft_model
@@ -291,6 +292,8 @@ def test_half_precision_generators_only_on_request_and_with_a_warning():
 
 @pytest.mark.parametrize("bits", [4, 8])
 def test_quantized_weights(bits, tmp_path):
+    needs("bitsandbytes")
+
     def quantized():
         options = transformers.BitsAndBytesConfig(**{f"load_in_{bits}bit": True})
         load = transformers.AutoModelForCausalLM.from_pretrained

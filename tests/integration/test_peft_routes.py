@@ -8,6 +8,7 @@ import peft
 import pytest
 import torch
 import transformers
+from extras import needs
 from language_models import TOKENS, llama, logits
 from oracles import close
 from peft import OFTConfig, PeftModel
@@ -266,6 +267,7 @@ def test_state_dicts_can_be_averaged_and_scaled():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_diffusers(dtype):
+    needs("diffusers")
     from diffusers import UNet2DConditionModel
 
     def adapted(*kinds):

@@ -1,7 +1,12 @@
 """Autocast, gradient scaling, checkpointing, inference, determinism and forked workers."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+
 import pytest
 import torch
+from layer_kinds import moved
 from models import Everything, matrix_free, network, outcome
 from oracles import close, daleckii_krein, defect, uniform
 from torch import nn
@@ -128,3 +133,38 @@ def test_forked_workers_after_the_threads_have_run():
         torch.set_num_threads(before)
     close(torch.stack(found), A, 1e-13)
     assert max(defects) < 1e-5
+
+
+def in_a_thread(function):
+    """As on a GPU, whose backward pass is on a thread of its own."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(function).result()
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("place", ["outside", "inside", "nested", "compiled", "only backward"])
+@pytest.mark.parametrize("choice", [("linalg", None), ("matmul", 3)], ids=str)
+def test_a_checkpointed_region_keeps_the_choice_of_its_forward_pass(reentrant, place, choice):
+    first, second = (moved(se.orthogonal(nn.Linear(9, n)), 0.1) for n in (9, 3))
+    x, parameters = torch.randn(4, 9).requires_grad_(), [*first.parameters(), *second.parameters()]
+    if place == "compiled":
+        first.compile(backend="aot_eager"), second.compile(backend="aot_eager")
+
+    def chosen(wanted=True):
+        return se.use_backend(choice[0], max_norm=choice[1]) if wanted else nullcontext()
+
+    def gradients(run):
+        def region(x):
+            with chosen(place == "inside"):
+                x = run(first, x) if place == "nested" else first(x)
+            return second(x).sin()
+
+        with chosen(place in ("outside", "nested", "compiled")):
+            loss = run(region, x).sum()
+        with chosen(place == "only backward"):
+            loss.backward() if place == "only backward" else in_a_thread(loss.backward)
+        found = [p.grad for p in parameters]
+        first.zero_grad(), second.zero_grad()
+        return found
+
+    close(gradients(partial(checkpoint, use_reentrant=reentrant)), gradients(lambda f, x: f(x)), 0)

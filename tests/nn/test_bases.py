@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import torch
+from counting import counting
 from layer_kinds import WITH_A_BASE, build, layer_defect, moved, output, train, weights
 from oracles import close, defect, with_angles
 from torch import nn
@@ -195,3 +196,37 @@ def test_an_average_that_copies_buffers_needs_weights():
         se.rebase(layer)
     assert (naive.module.weight - layer.weight).abs().max() > 0.1
     close(plain.module.weight, layer.weight, 1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "matmul"])
+@pytest.mark.parametrize("route", ["plain", "cached", "compiled"])
+def test_an_average_that_moves_no_version_counter(backend, route):
+    """As CUDA's `_foreach_lerp_` does. The backend "matmul" makes the choices of a GPU."""
+    layer = moved(build("square"), 0.1)
+    average, start, x = copy.deepcopy(layer), layer.weight.detach(), torch.eye(6)
+    se.rebase(layer)
+    if route == "compiled":
+        average.compile(fullgraph=True, backend="aot_eager")
+    is_cached = route == "cached" and backend == "matmul"
+    with se.use_backend(backend), torch.no_grad(), se.cached(average if is_cached else layer):
+        average(x)
+        for mine, other in zip(
+            average.state_dict().values(), layer.state_dict().values(), strict=True
+        ):
+            mine.data.lerp_(other, 0.5)
+        W = (average(x) - average.bias).T
+    assert defect(W) < 2e-6 < 1e-3 < defect(bases(average)[0])
+    close(W, start, 1e-3)
+
+
+def test_a_copy_is_projected_with_no_host_sync_until_it_is_trained():
+    layer = copy.deepcopy(moved(build("square"), 0.1))
+    with se.use_backend("matmul", max_norm=2):
+        costs = []
+        for _ in range(2):
+            layer.weight.detach()
+            with counting() as counter:
+                W = layer.weight
+            costs.append((counter.host_syncs, len(counter.operations)))
+            W.sum().backward()
+    assert costs[0][0] == costs[1][0] == 0 and costs[1][1] < costs[0][1] - 28

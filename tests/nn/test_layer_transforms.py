@@ -75,7 +75,8 @@ def test_per_sample_gradients_and_ensembles(default_device, kind):
             close(found[name][2], gradient, 1e-12)
 
 
-def test_per_sample_gradients_of_a_recurrent_layer(default_device):
+def test_per_sample_gradients_of_a_recurrent_layer(default_device, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", False)  # A plain layer needs this too.
     rnn = LAYERS["recurrent"]().double()
     x, hidden = torch.randn(5, 4, 2, dtype=F64), torch.zeros(5, 1, 3, dtype=F64)
 

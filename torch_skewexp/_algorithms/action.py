@@ -2,7 +2,8 @@
 
 A is exactly skew. The columns of X, of shape (..., n, K), fall into equal runs, one for each of the
 time points t, of shape (..., T). Taylor's series costs n^2 K a term. Where the norm calls for so
-many terms that the Schur form is cheaper, the columns are rotated in its basis instead.
+many terms that the Schur form is cheaper, the columns are rotated in its basis instead. On a GPU,
+whole exponentials are then often cheaper still.
 """
 
 import functools
@@ -16,78 +17,19 @@ from torch.nn.functional import pad
 
 from .._backends import choose
 from .._backends.base import Backend
+from .._backends.saved import State
 from .._compat.host_sync import before_host_sync
-from .._compat.tracing import statically_true
 from .._math.matrices import norm_of, power_of_two
 from .._switch import ACTION_SERIES
-from . import schur_action
+from . import costs, schur_action
 
 Product = Callable[[Tensor], Tensor]
 
-# For smaller n the whole exponential is cheaper than the series, since it runs in SIMD lanes or in
-# one GPU kernel. With many time points, the Schur basis pays at half that size.
-MIN_N = 33
-_MIN_N_FOR_BASIS = 16
-_FEW_TIME_POINTS = 4
 # The norm that one step of the series may cover, and the norm that its steps aim at.
 _REACH, _AIM = 3.5, 2.5
 _MAX_STEPS = 1000
 # Up to this norm the series takes plain products. See `_summed_in_pieces`.
 _PLAIN_REACH = 1.1
-
-
-def _typical_terms(A: Tensor) -> int:
-    """The length of the series at a norm of 1."""
-    return 18 if A.dtype in (torch.float64, torch.complex128) else 9
-
-
-def _product_cost(A: Tensor, columns: int) -> int:
-    """The cost of one term, in multiply-adds. The constants stand for the call and the memory."""
-    n, call = A.shape[-1], 4 * 10**6 if A.device.type == "cpu" else 10**8
-    return call + math.prod(A.shape[:-2]) * n * (n + 200) * (columns + 4)
-
-
-def _dense_cost(A: Tensor, time_points: int) -> int:
-    """The cost of whole exponentials and their gradient, as `benchmarks/action.py` measures it."""
-    n = A.shape[-1]
-    return math.prod(A.shape[:-2]) * n * n * ((5 + 3 * time_points) * n + 700)
-
-
-def _basis_cost(A: Tensor, columns: int) -> int:
-    """The cost of the columns in the Schur basis, with the gradient. Most of it is for sines."""
-    n = A.shape[-1]
-    return 40 * _product_cost(A, 0) + math.prod(A.shape[:-2]) * n * columns * (5 * n + 6000)
-
-
-def saving(A: Tensor, time_points: int, columns: int) -> int:
-    """What the series gains at a norm of 1, with its gradient. The sizes may be symbolic."""
-    if A.shape[-1] < MIN_N:
-        return -1
-    return _dense_cost(A, time_points) - 4 * _typical_terms(A) * _product_cost(A, columns)
-
-
-def may_be_cheaper(A: Tensor, time_points: int, columns: int) -> bool:
-    """False if whole exponentials are known to cost less than the series and the Schur basis."""
-    if not statically_true(saving(A, time_points, columns) <= 0):
-        return True
-    n = A.shape[-1]
-    if n < _MIN_N_FOR_BASIS or not statically_true(time_points > _FEW_TIME_POINTS):
-        return False
-    # Each exponential also passes through memory, and complex ones have no kernel for time points.
-    each = math.prod(A.shape[:-2]) * n * n * (3 * n + 400) * (3 if A.is_complex() else 1)
-    return not statically_true(time_points * each <= _basis_cost(A, columns))
-
-
-def _affordable(A: Tensor, X: Tensor, t: Tensor, gradient: bool) -> float:
-    """How many terms cost as much as the Schur form. A gradient triples the series' work."""
-    factoring, on_columns = _dense_cost(A, 0), _basis_cost(A, X.shape[-1])
-    if not gradient:
-        cost = 0.8 * factoring + 0.1 * on_columns
-    elif t.shape[-1] <= _FEW_TIME_POINTS:
-        cost = _dense_cost(A, t.shape[-1]) / 3
-    else:
-        cost = (factoring + on_columns) / 3.5
-    return cost / _product_cost(A, X.shape[-1])
 
 
 def _scaled(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,7 +104,7 @@ def _series(
 ) -> tuple[Tensor, list[Tensor]] | None:
     """exp(t A) X in equal steps, and with `keep` the powers of each. None if over the budget."""
     before_host_sync(A)
-    if not ACTION_SERIES.taken(_typical_terms(A) <= budget):
+    if not ACTION_SERIES.taken(costs.typical_terms(A) <= budget):
         return None
     steps, digits = 1, -math.log10(torch.finfo(A.dtype).eps)
     multiply: Product = functools.partial(kernels.multiply, A)
@@ -195,9 +137,14 @@ def act(
 ) -> tuple[Tensor, Tensor | None]:
     """exp(t A) X, and the factors of A if it took them. `gradient` says that one will follow."""
     kernels, (unit, scale) = choose(backend, A), _scaled(X)
-    times = _by_column(t, X)
-    if found := _series(kernels, A, unit, times, _affordable(A, X, t, gradient), False):
+    times, sizes = _by_column(t, X), (t.shape[-1], X.shape[-1])
+    if found := _series(
+        kernels, A, unit, times, costs.affordable_terms(A, *sizes, gradient), False
+    ):
         return found[0] * scale, None
+    if costs.dense_beats_the_basis(A, *sizes):
+        Q, _ = kernels.exp(_at_each_time(A, t), False, State.NOTHING)
+        return side_by_side(kernels.multiply(Q, by_time(X, t))), None
     factors = kernels.factor(A, False)
     return schur_action.apply_exponential(kernels, factors, unit, times).mul_(scale), factors
 
@@ -219,6 +166,25 @@ def by_time(X: Tensor, t: Tensor) -> Tensor:
     return X.reshape(*X.shape[:-1], t.shape[-1], X.shape[-1] // max(1, t.shape[-1])).movedim(-2, -3)
 
 
+def side_by_side(X: Tensor) -> Tensor:
+    """The inverse of `by_time`."""
+    *batch, times, n, k = X.shape
+    return X.movedim(-3, -2).reshape(*batch, n, times * k)
+
+
+def _at_each_time(A: Tensor, t: Tensor) -> Tensor:
+    return (t[..., None, None] * A.unsqueeze(-3)).contiguous()
+
+
+def _dense_vjp(
+    kernels: Backend, A: Tensor, X: Tensor, t: Tensor, G: Tensor
+) -> tuple[Tensor, Tensor]:
+    M, G = _at_each_time(A, t), by_time(G, t)
+    Q, saved = kernels.exp(M, False, kernels.best_state(M))
+    dM = kernels.derivative(M, saved, kernels.multiply(G, by_time(X, t).mH).contiguous(), True)
+    return (t[..., None, None] * dM).sum(-3), side_by_side(kernels.multiply(Q.mH, G))
+
+
 def act_vjp(
     backend: str, A: Tensor, factors: Tensor | None, X: Tensor, t: Tensor, G: Tensor, in_A: bool
 ) -> tuple[Tensor | None, Tensor]:
@@ -232,14 +198,17 @@ def act_vjp(
     if factors is None:
         x, x_scale = _scaled(X)
         both = torch.cat([g, x], -1), torch.cat([-times, times], -1)
-        if found := _series(kernels, A, *both, _affordable(A, X, t, True), True):
+        sizes = t.shape[-1], X.shape[-1]
+        if found := _series(kernels, A, *both, costs.affordable_terms(A, *sizes, True), True):
             dA = _integral(kernels, found[1], times * (g_scale * x_scale))
             return dA, found[0][..., : X.shape[-1]] * g_scale
+        if costs.dense_beats_the_basis(A, *sizes):
+            return _dense_vjp(kernels, A, X, t, G)
         factors = kernels.factor(A, False)
     dX = schur_action.apply_exponential(kernels, factors, g, -times).mul_(g_scale)
     if not in_A:
         return None, dX
-    if t.shape[-1] <= _FEW_TIME_POINTS and not A.is_complex():
+    if t.shape[-1] <= costs.FEW_TIME_POINTS and not A.is_complex():
         # For so few, the real kernels are quicker with a whole cotangent for each time point.
         outer = kernels.multiply(by_time(G, t), by_time(X, t).mH)
         return kernels.exp_at_times_adjoint(A, factors, t.contiguous(), outer)[0], dX

@@ -19,13 +19,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import choose
+from .._backends import Job, choose
 from .._backends.choice import forbids_host_sync, parse
 from .._backends.linalg import qr
 from .._backends.saved import State
 from .._compat.host_sync import read
 from .._compat.precision import full_precision
-from .._math.matrices import eye_like, skew
+from .._math.matrices import skew
 from .._math.short_series import short_expm1
 from .._switch import SHORT_STEP
 from . import gram, thin
@@ -56,9 +56,8 @@ def projected_gradient(W: Tensor, G: Tensor) -> Tensor:
     return skew(M) if _is_square(W) else G.baddbmm(W, M + M.mH, alpha=-0.5)
 
 
-@full_precision
-def _corrected(W: Tensor) -> Tensor:
-    return W.baddbmm(W, (W.mH @ W).sub_(eye_like(W)), alpha=-0.5)
+def _corrected(W: Tensor, backend: str) -> Tensor:
+    return choose(backend, W, 2 * W.shape[-1], Job.THIN).corrected(W)
 
 
 @full_precision
@@ -108,7 +107,7 @@ def take(steps: Sequence[Step], backend: str) -> list[Tensor]:
     """Where each step leads. All together take one host sync, or none under `max_norm`."""
     name, max_norm = parse(backend)
     if not steps or not SHORT_STEP.taken(name != "linalg"):
-        return [_corrected(_follow(W, D, backend)) for W, D, _ in steps]
+        return [_corrected(_follow(W, D, backend), backend) for W, D, _ in steps]
     series = [_Series(W, D) for W, D, _ in steps]
     unknown = {
         place: series[place].largest_size(D)
@@ -128,5 +127,5 @@ def take(steps: Sequence[Step], backend: str) -> list[Tensor]:
         else:
             moved = short.follow(W, bound).where((short.sizes <= bound**4)[:, None, None], math.nan)
         is_short = bound < min(long_step(*W.shape[-2:]), gram.REACH)
-        results.append(moved if is_short and not ends_period else _corrected(moved))
+        results.append(moved if is_short and not ends_period else _corrected(moved, backend))
     return results

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._algorithms.action import act, act_vjp, by_time
+from .._algorithms.action import act, act_vjp, by_time, side_by_side
 from .._backends import choose
 from .._math.layouts import FULL
 from .._math.matrices import inner
@@ -19,12 +19,6 @@ from .fusion import Forward, Fusion, fused
 from .operator import Gradients, Rule, operator, total
 from .product import product
 from .time_points import scaled
-
-
-def side_by_side(X: Tensor) -> Tensor:
-    """The inverse of `by_time`."""
-    *batch, times, n, k = X.shape
-    return X.movedim(-3, -2).reshape(*batch, n, times * k)
 
 
 def _time_gradient(A: Tensor, X: Tensor, t: Tensor, dX: Tensor) -> Tensor:

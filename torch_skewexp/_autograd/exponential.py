@@ -4,12 +4,13 @@ Factors are constants that merely speed up the kernels: every rule differentiate
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from .._backends import choose, state_in_graph
 from .._backends.choice import by_products
-from .._backends.saved import Saved, State, for_operators, from_tensor, state_shape, to_tensor
+from .._backends.saved import State, for_operators, from_tensor, state_shape, to_tensor
 from .._math.factors import factor_shape, no_factors
 from .._math.matrices import skew
 from .._math.skew_check import check_skew
@@ -168,32 +169,19 @@ class EagerExp(Fusion):
     def forward(A: Tensor, check: bool, backend: str) -> Forward:
         kernels = choose(backend, A)
         Q, saved = kernels.exp(A.contiguous(), check, kernels.best_state(A))
-        return Q, [A, saved.data], (saved.state, saved.squarings, backend)
+        tensors, rest = saved.split()
+        return Q, [A, *tensors], (rest, backend)
 
     @staticmethod
-    def backward(
-        G: Tensor,
-        _: object,
-        A: Tensor,
-        data: Tensor | None,
-        state: State,
-        squarings: int,
-        backend: str,
-    ) -> Gradients:
-        saved = Saved(state, None if data is None else data.contiguous(), squarings)
+    def backward(G: Tensor, _: object, A: Tensor, *kept: Any) -> Gradients:
+        *tensors, rest, backend = kept
+        saved = rest.joined(*tensors)
         return (choose(backend, A).derivative(A.contiguous(), saved, G.contiguous(), True),)
 
     @staticmethod
-    def vjp(
-        G: Tensor,
-        _: object,
-        A: Tensor,
-        data: Tensor | None,
-        state: State,
-        squarings: int,
-        backend: str,
-    ) -> Gradients:
-        return (derivative(A, for_operators(Saved(state, data, squarings), A), G, True, backend),)
+    def vjp(G: Tensor, _: object, A: Tensor, *kept: Any) -> Gradients:
+        *tensors, rest, backend = kept
+        return (derivative(A, for_operators(rest.joined(*tensors), A), G, True, backend),)
 
 
 exp = fused(EagerExp, SKIP_DISPATCHER)

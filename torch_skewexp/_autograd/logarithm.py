@@ -1,13 +1,15 @@
 """The logarithm of the rotation nearest to Q."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from .._algorithms import polar
 from .._algorithms.logarithm import NOISE, follow, logarithm
-from .._backends import choose
+from .._backends import choose, through_cpu
+from .._backends.base import Backend
+from .._backends.choice import by_products
 from .._compat.precision import full_precision
 from .._math.matrices import skew
 from .._switch import NATIVE_LOG_GRADIENT
@@ -48,6 +50,19 @@ def _symmetric(M: Tensor) -> Tensor:
     return M - skew(M)
 
 
+def _where_quickest(function: Callable[..., Any], backend: str, Q: Tensor, *args: Any) -> Any:
+    """function(a backend, Q, *args). A GPU is ahead only on many small, separate rotations."""
+    has_formula = Q.shape[-1] <= 3 and not Q.is_complex() and function is not follow
+    is_kept = has_formula and Q.shape[:-2].numel() >= 2**17
+    if by_products(backend, Q) and through_cpu.is_quicker(Q) and not is_kept:
+        return through_cpu.run(function, Q, *args)
+    return function(choose(backend, Q), Q, *args)
+
+
+def _log_adjoint(kernels: Backend, Q: Tensor, A: Tensor, G: Tensor) -> Tensor | None:
+    return kernels.log_adjoint(Q, A, G)
+
+
 class Log(Rule):
     """A = log P, for the polar decomposition Q = P H. `near` has no rows for the principal value.
 
@@ -57,8 +72,8 @@ class Log(Rule):
     @staticmethod
     def kernel(Q: Tensor, near: Tensor, path: bool, backend: str) -> Tensor:
         if path:  # Only programs that were exported before `Unwrap` existed set this.
-            return follow(choose(backend, Q), Q, near, -3, NOISE)
-        return logarithm(choose(backend, Q), Q, near if near.shape[-2] else None)
+            return Unwrap.kernel(Q, near, -3, NOISE, backend)
+        return _where_quickest(logarithm, backend, Q, near if near.shape[-2] else None)
 
     @staticmethod
     def fake(Q: Tensor, *_: object) -> Tensor:
@@ -72,7 +87,7 @@ class Log(Rule):
     def vjp(G: Tensor, _: object, Q: Tensor, A: Tensor, *options: Any) -> Gradients:
         backend = options[-1]
         if is_plain_backward(G, Q, A) and NATIVE_LOG_GRADIENT.taken():
-            gradient = choose(backend, Q).log_adjoint(*dense((Q, A, G)))
+            gradient = _where_quickest(_log_adjoint, backend, *dense((Q, A, G)))
             if gradient is not None:
                 return gradient, None
         factors = factor(A, backend)
@@ -91,7 +106,7 @@ class Unwrap(Log):
 
     @staticmethod
     def kernel(Q: Tensor, start: Tensor, dim: int, noise: float, backend: str) -> Tensor:  # type: ignore[override]
-        return follow(choose(backend, Q), Q, start, dim, noise)
+        return _where_quickest(follow, backend, Q, start, dim, noise)
 
 
 sylvester = operator("sylvester(Tensor H, Tensor Y) -> Tensor", Sylvester)

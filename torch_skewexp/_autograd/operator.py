@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._backends.choice import parse
+from .._backends.choice import parse, setting
 from .._compat.autograd import NODES, autograd_kernel, lazy_views, node, primals
 from .._compat.tracing import has_tangent, is_traced
 from .._math.batches import different_devices
@@ -127,6 +127,8 @@ class _Operator:
         return results[0]
 
     def kernel(self, *args: Any) -> Any:
+        if setting.chosen != "auto":  # Compiled code holds its choice, and never reads it.
+            setting.pass_on()
         with lazy_views(args[0]):
             ready = *dense(args[: self.tensor_count]), *args[self.tensor_count :]
             results = dense(self.as_tuple(self.rule.kernel(*ready)))

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 
 from .._algorithms import gram
 from .._algorithms.bounds import with_measured_bound
-from .._backends import choose
+from .._backends import Job, choose
 from .._backends.choice import by_products
-from .._backends.saved import thin_memo_parts
+from .._backends.saved import ThinMemo
 from .._math.layouts import LOWER
 from .._math.polynomial import REACH
 from .._switch import FUSED_GRAM_FORM, GRAM_FORM, NATIVE_THIN_WEIGHT
@@ -72,41 +72,41 @@ def _vjp(G: Tensor, A: Tensor, X: Tensor, base: Reflections | None, backend: str
     return _thin_form(thin_series(A, [G], True, backend))
 
 
+def _without_a_kernel(X: Tensor, *rest: Any) -> Tensor:
+    if by_products(rest[-1], X) and is_thin(X) and GRAM_FORM.taken():
+        return (_by_products if len(rest) > 1 else _by_products_without_base)(X, *rest)
+    return _chain(X, *rest)
+
+
 class NativeThinWeight(Fusion):
-    """Each pass is one call of the CPU library, which declines a generator of large norm."""
+    """A backend's own kernels for the whole weight. They decline a generator of large norm."""
 
     tensor_count = 4
-    chain = staticmethod(_chain)
+    chain = staticmethod(_without_a_kernel)
 
     @staticmethod
-    def forward_only(X: Tensor, Y: Tensor, taus: Tensor, signs: Tensor, backend: str) -> Tensor:
-        found = choose(backend, X).thin_weight(X, Y, signs, False)
-        if found is None:
+    def forward_only(X: Tensor, *rest: Any) -> Tensor:
+        return NativeThinWeight.forward(X, *rest, save=False)[0]
+
+    @staticmethod
+    def forward(X: Tensor, *rest: Any, save: bool = True) -> Forward:
+        *base, backend = rest
+        kernels = choose(backend, X, 2 * X.shape[-1], Job.THIN)
+        if (found := kernels.thin_weight(X, base, save)) is None:
             raise Declined
-        return found[0]
+        W, memo = found
+        return W, memo.tensors, (memo.by_columns, kernels, X, backend)
 
     @staticmethod
-    def forward(X: Tensor, Y: Tensor, taus: Tensor, signs: Tensor, backend: str) -> Forward:
-        found = choose(backend, X).thin_weight(X, Y, signs, True)
-        if found is None:
-            raise Declined
-        W, memo, by_columns = found
-        return W, [memo], (by_columns, X, backend)
+    def backward(G: Tensor, _: object, *kept: Any) -> Gradients:
+        *tensors, by_columns, kernels, _, _ = kept
+        return kernels.thin_weight_adjoint(ThinMemo(tensors, by_columns), G), None, None, None
 
     @staticmethod
-    def backward(
-        G: Tensor, _: object, memo: Tensor, by_columns: bool, X: Tensor, backend: str
-    ) -> Gradients:
-        kernels = choose(backend, G)
-        return kernels.thin_weight_adjoint(memo.contiguous(), by_columns, G), None, None, None
-
-    @staticmethod
-    def vjp(
-        G: Tensor, _: object, memo: Tensor, by_columns: bool, X: Tensor, backend: str
-    ) -> Gradients:
-        old_X, Y, signs = thin_memo_parts(memo, by_columns, G)
-        base = Reflections.of(Y, signs, signs)  # Real reflections do not read their taus.
-        return _vjp(G, _thin_form(old_X), X, base, backend), None, None, None
+    def vjp(G: Tensor, _: object, *kept: Any) -> Gradients:
+        *tensors, by_columns, kernels, X, backend = kept
+        old_X, *base = kernels.thin_inputs(ThinMemo(tensors, by_columns), G)
+        return _vjp(G, _thin_form(old_X), X, Reflections.of(*base), backend), None, None, None
 
 
 class GramWeight(Fusion):
@@ -175,11 +175,8 @@ def _is_ordinary(X: Tensor, base: Sequence[Tensor]) -> bool:
 def thin_weight(X: Tensor, base: Sequence[Tensor], backend: str) -> Tensor:
     if not _is_ordinary(X, base):
         return _chain(X, *base, backend)
-    if by_products(backend, X):
-        if is_thin(X) and GRAM_FORM.taken():
-            return (_by_products if base else _by_products_without_base)(X, *base, backend)
-    elif base and not X.is_complex():
-        # For a large weight that is nearly square, the series takes more work than exp(A) does.
-        n, k = X.shape[-2:]
-        return _native(X, *base, backend, is_faster=k < 128 or n >= 2 * k)
-    return _chain(X, *base, backend)
+    if not base or (X.is_complex() and not by_products(backend, X)):
+        return _without_a_kernel(X, *base, backend)
+    # For a large weight that is nearly square, the series takes more work than exp(A) does.
+    n, k = X.shape[-2:]
+    return _native(X, *base, backend, is_faster=k < 128 or n >= 2 * k)

@@ -1,10 +1,12 @@
 """A square layer's weight, base @ exp(tril(X) - tril(X)^H), as one autograd node."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._backends import choose
-from .._backends.saved import Saved, State, for_operators, memo_parts
+from .._backends.saved import for_operators, memo_parts
 from .._math.layouts import LOWER
 from .._switch import FUSED_WEIGHT
 from .exponential import derivative, exp
@@ -34,20 +36,18 @@ class Weight(Fusion):
     @staticmethod
     def forward(X: Tensor, base: Tensor, backend: str) -> Forward:
         W, memo = choose(backend, X).weight(X.contiguous(), base.contiguous(), True)
-        return W, [memo.data], (memo.state, memo.squarings, X, backend)
+        tensors, rest = memo.split()
+        return W, tensors, (rest, X, backend)
 
     @staticmethod
-    def backward(
-        G: Tensor, _: object, data: Tensor, state: State, squarings: int, X: Tensor, backend: str
-    ) -> Gradients:
-        memo = Saved(state, data.contiguous(), squarings)
-        return choose(backend, G).weight_adjoint(memo, G.contiguous()), None
+    def backward(G: Tensor, _: object, *kept: Any) -> Gradients:
+        *tensors, rest, _, backend = kept
+        return choose(backend, G).weight_adjoint(rest.joined(*tensors), G.contiguous()), None
 
     @staticmethod
-    def vjp(
-        G: Tensor, _: object, data: Tensor, state: State, squarings: int, X: Tensor, backend: str
-    ) -> Gradients:
-        A, base, saved = memo_parts(Saved(state, data, squarings), G)
+    def vjp(G: Tensor, _: object, *kept: Any) -> Gradients:
+        *tensors, rest, X, backend = kept
+        A, base, saved = memo_parts(rest.joined(*tensors), G)
         factors = for_operators(saved, A)
         if torch.is_grad_enabled():  # Adding this zero leads higher derivatives to X.
             A = A + to_skew(X - X.detach(), LOWER, False, backend)

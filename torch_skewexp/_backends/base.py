@@ -1,18 +1,20 @@
 """What every backend offers: three required methods, and others that a kernel may replace."""
 
 import copy
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._compat.precision import full_precision
 from .._math import layouts
-from .._math.blocks import by_block, gradient_factors
+from .._math.blocks import pieces
 from .._math.factors import DEXP, DEXP_ADJOINT, scale_angles
-from .._math.matrices import inner, skew
+from .._math.matrices import cast, eye_like, inner, skew
 from .._math.skew_check import check_skew
-from .saved import NOTHING, Saved, State, memo_parts, state_shape
+from .saved import NOTHING, Saved, State, ThinMemo, memo_parts, state_shape
 
 
 def _factors_at_times(factors: Tensor, t: Tensor) -> Tensor:
@@ -27,6 +29,7 @@ class Backend(ABC):
     max_norm: float | None = None
     # Whether an exponential takes a host sync to read the norm, when there is no `max_norm`.
     reads_norm = False
+    has_own_factors = True  # This is False if `factor` only hands its work to another backend.
 
     def within(self, max_norm: float) -> "Backend":
         bounded = copy.copy(self)
@@ -98,6 +101,11 @@ class Backend(ABC):
         """A @ B, for any strides. The result is contiguous, or is `out`, whose rows must be."""
         return A @ B if out is None else out.copy_(A @ B)
 
+    @full_precision
+    def corrected(self, W: Tensor) -> Tensor:
+        """Newton and Schulz's step towards orthonormal columns, on a flat batch."""
+        return W.baddbmm(W, (W.mH @ W).sub_(eye_like(W)), alpha=-0.5)
+
     # All that a square layer or an adapter needs, which a library can do in one call.
 
     def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
@@ -116,36 +124,60 @@ class Backend(ABC):
         return self.to_skew_adjoint(gradient, layouts.LOWER)
 
     def apply_blocks(self, x: Tensor, Q: Tensor, transposed: bool) -> Tensor:
-        """x times the blocks Q, as in `_math/blocks.py`. Both may have any strides."""
-        y = Q.new_empty(x.shape)
-        self.multiply(by_block(x, Q), Q.mT if transposed else Q, by_block(y, Q))
+        """x times the blocks Q, as in `_math/blocks.py`. The result has the dtype of x."""
+        y, blocks = x.new_empty(x.shape), Q.mT if transposed else Q
+        for rows, out in zip(pieces(x, Q), pieces(y, Q), strict=True):
+            if x.dtype == Q.dtype:
+                self.multiply(rows, blocks, out)
+            else:
+                rows = rows.to(Q.dtype)
+                out.copy_(self.multiply(rows, blocks, torch.empty_like(rows)))
         return y
+
+    def apply_blocks_adjoint(
+        self, x: Tensor, Q: Tensor, G: Tensor, transposed: bool, needs_dx: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        """The gradients in x, if that is needed, and in the blocks. G has the dtype of x."""
+        left, right = (pieces(rows, Q) for rows in ((G, x) if transposed else (x, G)))
+        pairs = zip(left, right, strict=True)
+        shares = (self.multiply(cast(L, Q.dtype).mT, cast(R, Q.dtype)) for L, R in pairs)
+        dQ = functools.reduce(Tensor.add_, shares).contiguous()
+        return self.apply_blocks(G, Q, not transposed) if needs_dx else None, dQ
+
+    def exp_of_packed(self, packed: Tensor, layout: int, save: bool) -> tuple[Tensor, Saved]:
+        A = self.to_skew(packed, layout, False)
+        return self.exp(A, False, self.best_state(A) if save else State.NOTHING)
+
+    def packed_adjoint(self, packed: Tensor, layout: int, saved: Saved, G: Tensor) -> Tensor:
+        A = self.to_skew(packed, layout, False)
+        return self.to_skew_adjoint(self.derivative(A, saved, G, True), layout)
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
         """As `apply_blocks`, from the blocks' generators."""
-        Q, _ = self.exp(self.to_skew(packed, layout, False), False, State.NOTHING)
-        return self.apply_blocks(x, Q, transposed)
+        return self.apply_blocks(x, self.exp_of_packed(packed, layout, False)[0], transposed)
 
     def rotate_adjoint(
         self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
     ) -> tuple[Tensor | None, Tensor]:
         """The gradients in x, if that is needed, and in the generators."""
-        A = self.to_skew(packed, layout, False)
-        Q, saved = self.exp(A, False, self.best_state(A))
-        dA = self.derivative(A, saved, self.multiply(*gradient_factors(x, G, Q, transposed)), True)
-        dx = self.apply_blocks(G, Q, not transposed) if needs_dx else None
-        return dx, self.to_skew_adjoint(dA, layout)
+        Q, saved = self.exp_of_packed(packed, layout, True)
+        dx, dQ = self.apply_blocks_adjoint(x, Q, G, transposed, needs_dx)
+        return dx, self.packed_adjoint(packed, layout, saved, dQ)
 
-    # An optional kernel for a real rectangular layer, whose base point is made of reflections.
+    # An optional kernel for a rectangular layer. Its base is the reflectors, taus and signs.
 
     def thin_weight(
-        self, X: Tensor, reflectors: Tensor, signs: Tensor, save: bool
-    ) -> tuple[Tensor, Tensor | None, bool] | None:
-        """The weight, any memo, and whether both are stored by columns. Any strides will do."""
+        self, X: Tensor, base: Sequence[Tensor], save: bool
+    ) -> tuple[Tensor, ThinMemo] | None:
+        """The weight and its memo, or None to leave them to the caller. Any strides will do."""
         return None
 
-    def thin_weight_adjoint(self, memo: Tensor, by_columns: bool, G: Tensor) -> Tensor:
+    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
         """The gradient in X. Only a backend that has made a memo is asked."""
+        raise NotImplementedError
+
+    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
+        """X and the base, as they were when the memo was made."""
         raise NotImplementedError
 
     # Optional kernels for logarithms, as in csrc/skewexp.h. None leaves the work to the caller.

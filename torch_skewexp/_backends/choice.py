@@ -4,6 +4,11 @@ Note [The backend string]
 The choice travels as one string, such as "auto", or "auto:2.5" with a `max_norm`. Every operator
 takes that string as its last argument, so that a backward pass and a traced graph keep the choice
 of their forward pass. Only `Choice` knows how the string is spelled.
+
+Note [Choices under checkpointing]
+Activation checkpointing runs a region again, perhaps on another thread or after the context has
+closed. So whoever reads a choice other than "auto" also binds it to the second run of each open
+region. A second run that has nothing bound to it started under "auto", and gets that again.
 """
 
 import threading
@@ -11,8 +16,15 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._compat.checkpointing import (
+    backward_pass,
+    can_follow_regions,
+    is_rerunning,
+    wrap_open_regions,
+)
 from .native import library
 
 NAMES = ("auto", "native", "linalg", "matmul")
@@ -48,7 +60,24 @@ def forbids_host_sync(backend: str, like: Tensor) -> bool:
 
 class _Setting(threading.local):
     def __init__(self) -> None:
-        self.backend = "auto"
+        self.chosen = "auto"
+        self.chosen_in = -1  # This is the backward pass in which the choice was made, if any.
+
+    @property
+    def backend(self) -> str:
+        """The choice for a call that starts now. See Note [Choices under checkpointing]."""
+        if self.chosen == "auto" or torch.compiler.is_dynamo_compiling():
+            return self.chosen
+        return self.pass_on()
+
+    def pass_on(self) -> str:
+        """Hands the choice to the checkpointed regions around this call, and returns it."""
+        if not can_follow_regions():
+            return self.chosen
+        is_left_over = self.chosen_in != backward_pass() and is_rerunning()
+        choice = "auto" if is_left_over else self.chosen
+        wrap_open_regions(lambda function: using(choice)(function))
+        return choice
 
 
 setting = _Setting()
@@ -57,7 +86,8 @@ setting = _Setting()
 def use_backend(name: str, *, max_norm: float | None = None) -> AbstractContextManager[None]:
     """A context in which this thread uses a backend of its choice.
 
-    A backward pass uses the backend of its forward pass, wherever it runs.
+    A backward pass uses the backend of its forward pass, wherever it runs. So does a region that
+    activation checkpointing runs again.
 
     Args:
         name: "auto", "native", "linalg" or "matmul".
@@ -101,8 +131,12 @@ def without_max_norm() -> AbstractContextManager[None]:
 @contextmanager
 def using(backend: str) -> Iterator[None]:
     """As `use_backend`, for a choice that has been checked and made into a string."""
-    previous, setting.backend = setting.backend, backend
+    previous = setting.chosen, setting.chosen_in
+    if not torch.compiler.is_dynamo_compiling():
+        setting.pass_on()  # A region that is open already started with the choice before this one.
+        setting.chosen_in = backward_pass()
+    setting.chosen = backend
     try:
         yield
     finally:
-        setting.backend = previous
+        setting.chosen, setting.chosen_in = previous

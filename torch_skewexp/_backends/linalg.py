@@ -46,31 +46,17 @@ qr = _not_on_mps(lambda M, mode="reduced": torch.linalg.qr(M, mode))
 @_not_on_mps
 def eigh(H: Tensor) -> tuple[Tensor, Tensor]:
     """torch.linalg.eigh, guarded against the ways in which it is known to fail."""
-    # In complex64, eigh's error on clustered eigenvalues nears the accuracy bound.
-    if H.dtype == torch.complex64 and H.shape[-1] > 256:
-        return _eigh_in_double(H)
+    # In complex64, eigh's error on clustered eigenvalues nears the accuracy bound. In single
+    # precision cuSOLVER's exceeds it, and its vectors are at times far from orthonormal.
+    is_single = H.dtype in (torch.float32, torch.complex64)
+    if is_single and (H.is_cuda or (H.is_complex() and H.shape[-1] > 256)):
+        values, vectors = eigh(H.to(torch.promote_types(H.dtype, torch.float64)))
+        return values.float(), vectors.to(H.dtype)
     if not H.is_cuda or H.numel() == 0:
         return _eigh_with_second_try(H)
-    parts = [_eigh_by_cusolver(part) for part in H.reshape(-1, *H.shape[-2:]).split(CUSOLVER_BATCH)]
-    values, vectors = map(torch.cat, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
+    parts = map(_eigh_with_second_try, H.reshape(-1, *H.shape[-2:]).split(CUSOLVER_BATCH))
+    values, vectors = map(torch.cat, zip(*parts, strict=True))
     return values.view(H.shape[:-1]), vectors.view(H.shape)
-
-
-def _eigh_in_double(H: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = eigh(H.to(torch.promote_types(H.dtype, torch.float64)))
-    return values.float(), vectors.to(H.dtype)
-
-
-@full_precision
-def _eigh_by_cusolver(H: Tensor) -> tuple[Tensor, Tensor]:
-    """On CUDA 12.6, its complex64 vectors are reported to be far from orthonormal at times."""
-    values, vectors = _eigh_with_second_try(H)
-    if H.dtype in (torch.float32, torch.complex64):
-        defects = (vectors.mH @ vectors - eye_like(H)).abs().amax((-2, -1))
-        bad = ~(defects <= 10 * torch.finfo(H.dtype).eps * math.sqrt(H.shape[-1]))
-        if bad.any():
-            values[bad], vectors[bad] = _eigh_in_double(H[bad])
-    return values, vectors
 
 
 def _eigh_with_second_try(H: Tensor) -> tuple[Tensor, Tensor]:

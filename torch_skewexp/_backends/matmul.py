@@ -11,6 +11,7 @@ from .._math import polynomial
 from .._math.factors import DEXP, DEXP_ADJOINT
 from .._math.matrices import skew
 from .._math.skew_check import check_skew, far_from_skew, is_suspect
+from . import through_cpu
 from .linalg import Linalg
 from .saved import NOTHING, Saved, State, state_shape
 
@@ -28,10 +29,15 @@ def _fill_powers(A: Tensor, powers: Tensor) -> Tensor:
 
 
 class Matmul(Linalg):
-    """The exponential is a polynomial. Factors, where they are needed, are still torch.linalg's."""
+    """The exponential is a polynomial. Factors are the CPU library's, or else torch.linalg's."""
 
     name = "matmul"
     reads_norm = True
+
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        if through_cpu.is_quicker(A):
+            return through_cpu.run(lambda cpu, A: cpu.factor(A, check), A)
+        return super().factor(A, check)
 
     def best_state(self, A: Tensor) -> State:
         return State.POWERS

@@ -8,6 +8,7 @@ state depends only on the backend's name and the matrices, and `to_tensor` pads 
 saved to that shape. A backend that is handed padding in place of a state does not read it.
 """
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ class State(Enum):
     # The CPU library saves factors or a polynomial's powers, and one more row that says which.
     ADAPTIVE = auto()
     POWERS = auto()  # These are the four powers of _math/polynomial.py, for eager code only.
+    STAGES = auto()  # These are the products on the way to a large exponential on tensor cores.
 
 
 def state_for_size(n: int, is_complex: bool) -> State:
@@ -39,7 +41,7 @@ def state_for_size(n: int, is_complex: bool) -> State:
 
 
 def state_rows(state: State, n: int, is_complex: bool) -> int:
-    if state is State.NOTHING:
+    if state in (State.NOTHING, State.STAGES):
         return 0
     if state is State.POWERS:
         return 4 * n
@@ -56,6 +58,24 @@ class Saved(NamedTuple):
     state: State
     data: Tensor | None = None
     squarings: int = 0  # Only POWERS have these.
+    stages: Sequence[Tensor] = ()  # STAGES have these in the place of data.
+
+    def split(self) -> tuple[list[Tensor | None], "Saved"]:
+        """The tensors, which autograd has to hold, and the rest. `joined` undoes this."""
+        return [self.data, *self.stages], Saved(self.state, None, self.squarings)
+
+    def joined(self, data: Tensor | None, *stages: Tensor) -> "Saved":
+        """A hook on saved tensors may have changed their strides."""
+        return Saved(
+            self.state, None if data is None else data.contiguous(), self.squarings, stages
+        )
+
+
+class ThinMemo(NamedTuple):
+    """What a kernel for a rectangular weight saves. Only its own backend can read it."""
+
+    tensors: Sequence[Tensor]
+    by_columns: bool = False
 
 
 NOTHING = Saved(State.NOTHING)
@@ -89,12 +109,3 @@ def memo_parts(memo: Saved, like: Tensor) -> tuple[Tensor, Tensor, Saved]:
     A, base, state = memo.data.tensor_split([like.numel(), 2 * like.numel()])
     state = state.view(state_shape(memo.state, like))
     return A.view(like.shape), base.view(like.shape), memo._replace(data=state)
-
-
-def thin_memo_parts(memo: Tensor, by_columns: bool, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """X, the reflectors and the signs, with which the memo of `skewexp_thin_weight` starts."""
-    *batch, n, k = like.shape
-    size = like.numel()
-    X, reflectors, signs, _ = memo.tensor_split([size, 2 * size, 2 * size + size // n])
-    X = X.view(*batch, k, n).mT if by_columns else X.view(like.shape)
-    return X, reflectors.view(like.shape), signs.view(*batch, k)

@@ -1,57 +1,144 @@
-"""Compares a backend with torch.linalg, to catch kernels that are wrong on a device."""
+"""Compares kernels with torch.linalg on first use, to catch those that are wrong on a device.
+
+Only what is about to run is checked, since each kind of Triton kernel must first be compiled.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._compat.host_sync import capturing
 from .._math.factors import BOTH_BACK, INVERSE
-from .._math.layouts import PACKED_HALF, pairs
+from .._math.layouts import LOWER, PACKED_HALF, pairs
 from .._math.matrices import skew
 from .base import Backend
 from .linalg import Linalg
 
-SIZES = (2, 3, 4, 7, 13, 32, 50)  # Each size reaches another kernel.
+SIZES = (2, 3, 4, 7, 13, 32, 50, 80)  # Each size reaches another kernel.
+_SIZE_FOR = [7, 7, 2, 3, 4, *[7] * 4, *[13] * 8, *[32] * 16, *[50] * 32]
 
 
 class LaunchError(RuntimeError):
     """One of our own kernels did not start."""
 
 
-def _results(backend: Backend, X: Tensor, G: Tensor) -> Tensor:
-    """Every primitive that has a kernel. The first matrix is large enough to be squared."""
-    n, (Q, saved) = X.shape[-1], backend.exp(skew(X), True, backend.best_state(X))
-    W, memo = backend.weight(X, G, True)
+class Job(Enum):
+    """What a backend is wanted for."""
+
+    SQUARE = auto()  # This is all that has to do with square matrices.
+    BLOCKS = auto()  # These are an adapter's blocks, and the rows that they rotate.
+    THIN = auto()  # These are rectangular weights. Their size is that of their small generator.
+
+
+def _square_results(backend: Backend, X: Tensor, G: Tensor, angles: bool) -> list[Tensor]:
+    Q, saved = backend.exp(A := skew(X), True, backend.best_state(X))
+    W, memo = backend.weight(X, Q, True)
     found = [Q, W, backend.weight_adjoint(memo, G)]
-    found += [backend.derivative(X, saved, G, adjoint) for adjoint in (False, True)]
-    if not X.is_complex():
-        factors, packed = (
-            backend.factor(X / 8, False),
-            X.flatten(1)[:, None, : pairs(n)].contiguous(),
-        )
+    found += [backend.derivative(A, saved, G, adjoint) for adjoint in (False, True)]
+    if angles and not X.is_complex():
+        factors = backend.factor(X / 8, False)
         found += [backend.compose(factors), backend.apply(factors, G, BOTH_BACK | INVERSE)]
-        found += [backend.rotate_adjoint(G, packed, X, PACKED_HALF, False, True)[1]]
-    return torch.cat([M.flatten() for M in found]).cpu()
+    return found
 
 
-def self_check(backend: Backend, device: torch.device) -> str | None:
+def _block_results(backend: Backend, X: Tensor, G: Tensor) -> list[Tensor]:
+    packed = X.flatten(1)[:, None, : pairs(X.shape[-1])].contiguous()
+    dx, gradient = backend.rotate_adjoint(G, packed, X, PACKED_HALF, False, True)
+    assert dx is not None
+    return [backend.rotate(G, packed, PACKED_HALF, False), dx, gradient]
+
+
+def _thin_results(backend: Backend, X: Tensor, G: Tensor) -> list[Tensor]:
+    """The base reflects each of the first k axes, and its signs undo that."""
+    n, k = X.shape[-1], X.shape[-1] // 2
+    X, G = X[..., :k] / 8, G[..., :k].contiguous()
+    reflectors = torch.eye(n, k, dtype=X.dtype, device=X.device).repeat(len(X), 1, 1)
+    base = reflectors, X.new_full((len(X), k), 2), X.new_full((len(X), k), -1)
+    if (found := backend.thin_weight(X, base, True)) is not None:
+        W, memo = found
+        return [backend.corrected(W), backend.thin_weight_adjoint(memo, G)]
+    Q, saved = backend.exp(
+        A := backend.to_skew(pad(X, (0, n - k)), LOWER, False), False, backend.best_state(X)
+    )
+    gradient = backend.derivative(A, saved, pad(G, (0, n - k)), True)
+    return [Q[..., :k], backend.to_skew_adjoint(gradient, LOWER)[..., :k]]
+
+
+def self_check(
+    backend: Backend, device: torch.device, dtype: torch.dtype, n: int, job: Job
+) -> str | None:
     """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU.
 
     Only a failed launch or a wrong result speaks against the kernels. Any other error is raised, as
     is a launch that ran out of memory.
     """
+
+    def results(kernels: Backend, X: Tensor, G: Tensor) -> Tensor:
+        if job is Job.SQUARE:
+            found = _square_results(kernels, X, G, backend.has_own_factors)
+        else:
+            found = (_block_results if job is Job.BLOCKS else _thin_results)(kernels, X, G)
+        return torch.cat([M.flatten() for M in found]).cpu()
+
     generator = torch.Generator().manual_seed(0)
+    X, G = torch.randn(2, 2, n, n, generator=generator, dtype=dtype, device="cpu") / n**0.5
+    X[0] *= 4  # This matrix is large enough to be squared.
+    expected = results(Linalg(), X, G)
+    try:
+        found = results(backend, X.to(device), G.to(device))
+    except LaunchError as error:
+        if "out of memory" in str(error):
+            raise
+        return str(error)
+    difference = (found - expected).abs().max().item()
+    if difference <= 300 * torch.finfo(dtype).eps:
+        return None
+    return f"results differ by {difference:.1e} at n = {n} in {dtype}"
+
+
+def all_cases(device: torch.device) -> Iterator[tuple[torch.dtype, int, Job]]:
     dtypes = torch.float32, torch.complex64, torch.float64, torch.complex128
     for dtype in dtypes[: 2 if device.type == "mps" else 4]:
-        for n in SIZES[: -1 if dtype.is_complex else None]:
-            X, G = torch.randn(2, 2, n, n, generator=generator, dtype=dtype, device="cpu") / n**0.5
-            X[0] *= 4
-            expected = _results(Linalg(), X, G)
-            try:
-                found = _results(backend, X.to(device), G.to(device))
-            except LaunchError as error:
-                if "out of memory" in str(error):
-                    raise
-                return str(error)
-            difference = (found - expected).abs().max().item()
-            if not difference <= 300 * torch.finfo(dtype).eps:
-                return f"results differ by {difference:.1e} at n = {n} in {dtype}"
-    return None
+        for job in (Job.SQUARE, Job.THIN) if dtype.is_complex else Job:
+            yield from ((dtype, n, job) for n in SIZES)
+
+
+class Guard:
+    """Hands out kernels once they have passed their self-check, and never again after a fault."""
+
+    def __init__(self, title: str, load: Callable[[Tensor, int], Backend | None]) -> None:
+        """`load` gives the kernels for matrices of a device, dtype and size, if there are any."""
+        self.title, self.load, self.lock = title, load, threading.Lock()
+        self.passed: dict[tuple[torch.device, torch.dtype, int, Job], Backend | None] = {}
+        self.faults: dict[torch.device, str] = {}
+
+    def on(self, like: Tensor, n: int, job: Job) -> Backend | None:
+        size = _SIZE_FOR[n] if n < len(_SIZE_FOR) else SIZES[-1]
+        case = like.device, like.dtype, size, job
+        if case not in self.passed and like.device not in self.faults:
+            with self.lock:
+                if case not in self.passed and like.device not in self.faults:
+                    self.passed[case] = self._examine(like, size, job)
+        return None if self.faults and like.device in self.faults else self.passed[case]
+
+    def _examine(self, like: Tensor, n: int, job: Job) -> Backend | None:
+        if (kernels := self.load(like, n)) is None:
+            return None
+        if capturing(like):
+            raise RuntimeError(
+                "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
+                "capture: run one step before capturing"
+            )
+        if fault := self_check(kernels, like.device, like.dtype, n, job):
+            self.faults[like.device] = fault
+            warnings.warn(
+                f"torch_skewexp's {self.title} failed their self-check on {like.device}: {fault}. "
+                "A slower way takes over, with the same results.",
+                stacklevel=2,
+            )
+        return kernels

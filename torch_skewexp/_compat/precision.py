@@ -118,6 +118,9 @@ def full_precision_on(device: torch.device) -> Iterator[None]:
     """A context in which products on this device have the precision of their operands."""
     kind = device.type
     autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    if kind == "cuda" and torch.cuda.is_initialized():
+        # A new thread of autograd has no CUDA context, and cuBLAS warns if it is the first to ask.
+        torch.cuda.set_device(torch.cuda.current_device())
     full_products.enter(kind)
     try:
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():

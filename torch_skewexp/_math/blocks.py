@@ -5,20 +5,29 @@ the transposed blocks.
 """
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor
 
-from .matrices import cast
+
+def as_rows(x: Tensor, Q: Tensor) -> Tensor:
+    *batch, blocks, n, _ = Q.shape
+    return x.reshape(*batch, x.numel() // math.prod(Q.shape[:-1]), blocks * n)
 
 
 def by_block(x: Tensor, Q: Tensor) -> Tensor:
-    """x as (..., blocks, count, n), in the dtype of Q."""
-    *batch, blocks, n, _ = Q.shape
-    count = x.numel() // math.prod(Q.shape[:-1])
-    return cast(x, Q.dtype).reshape(*batch, count, blocks, n).transpose(-3, -2)
+    """x as (..., blocks, count, n)."""
+    return as_rows(x, Q).unflatten(-1, Q.shape[-3:-1]).transpose(-3, -2)
 
 
-def gradient_factors(x: Tensor, G: Tensor, Q: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
-    """Their product is the gradient in Q, for the cotangent G."""
-    left, right = (G, x) if transposed else (x, G)
-    return by_block(left, Q).mT, by_block(right, Q)
+def piece_size(x: Tensor) -> int:
+    """How many numbers of x are cast at a time. On the CPU, they then stay in its cache."""
+    return 2**18 if x.is_cpu else 2**23
+
+
+def pieces(x: Tensor, Q: Tensor) -> Sequence[Tensor]:
+    """Views of `by_block`, which can each be cast to the dtype of Q with little memory."""
+    rows = by_block(x, Q)
+    if x.dtype == Q.dtype or x.numel() <= piece_size(x):
+        return [rows]
+    return rows.split(max(1, piece_size(x) // math.prod(Q.shape[:-1])), -2)

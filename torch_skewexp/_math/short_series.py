@@ -13,6 +13,7 @@ _X1, _X2, _X3 = (1 + _ROOT) / 132, (1 + _ROOT) / 528, 2 / 3
 _X4, _X5 = (29 * _ROOT - 271) / 210, 11 * (_ROOT - 1) / 840
 _X6, _X7 = 11 * (_ROOT - 9) / 3360, (89 - _ROOT) / 2240
 _Y2 = (857 - 58 * _ROOT) / 630
+COEFFICIENTS = _X1, _X2, _X3, _X4, _X5, _X6, _X7, _Y2
 
 
 def short_expm1(A: Tensor, square: Tensor, bound: float) -> Tensor:

@@ -1,4 +1,11 @@
-"""Checks a base point that someone else wrote: a loader, `to_empty`, or an average of models."""
+"""Checks a base point that someone else wrote: a loader, `to_empty`, or an average of models.
+
+Note [Averages leave no trace]
+An average of models is made as a deep copy, and then written in place. The version counter misses
+such a write if it goes through `.data`, or through CUDA's `_foreach_lerp_`. So the base of a copy
+is never taken on trust, until a backward pass shows that this copy is being trained. On the CPU it
+is compared with its last value. On a GPU that would be a host sync, so it is projected at each use.
+"""
 
 import math
 import operator
@@ -10,6 +17,8 @@ import torch
 from torch import Tensor
 
 from .._autograd.product import product
+from .._backends import Job, choose
+from .._backends.choice import by_products, setting
 from .._compat.host_sync import capturing
 from .._compat.tensors import version, writes_by_ddp
 from .._compat.tracing import is_traced
@@ -23,11 +32,26 @@ _AVERAGE = "Stop rebasing before averaging starts, or average the weights and as
 _LEAST, _TRUSTED, _MOST = 0.03, 0.2, 1.05
 
 
+def _corrected(B: Tensor) -> Tensor:
+    if is_traced([B]):
+        return B + product(B, eye_like(B) - product(B.mH, B)) / 2
+    kernels = choose(setting.backend, B, 2 * B.shape[-1], Job.THIN)
+    return kernels.corrected(B.reshape(-1, *B.shape[-2:])).view(B.shape)
+
+
 def polar_factor(B: Tensor) -> Tensor:
     """The nearest orthogonal matrix. The Newton steps take a singular value of _LEAST to 1."""
     for _ in range(14):
-        B = B + product(B, eye_like(B) - product(B.mH, B)) / 2
+        B = _corrected(B)
     return B
+
+
+def _projected(base: Tensor) -> Tensor:
+    """As `polar_factor`, but a base that is sound keeps its last bits. It takes no host sync."""
+    B = working(base)
+    nearest = polar_factor(B)
+    rounding = 4 * torch.finfo(base.dtype).eps
+    return B.where((nearest - B).abs().amax((-2, -1), keepdim=True) <= rounding, nearest)
 
 
 def _is_orthogonal(base: Tensor) -> bool:
@@ -83,6 +107,7 @@ class _Finding:
     # Copies to compare with, for buffers that may change without a new version.
     copies: list[Tensor] | None = None
     substitute: Tensor | None = None
+    is_average: bool = False
 
 
 def _marks(buffers: list[Tensor]) -> tuple[list[int], list[int | None]]:
@@ -100,17 +125,33 @@ class BaseValidator:
     look found a fault.
     """
 
-    def __init__(self, needs_projection: bool = False) -> None:
+    def __init__(self, needs_projection: bool = False, may_be_average: bool = False) -> None:
         self.needs_projection = needs_projection
+        self.may_be_average = may_be_average  # See Note [Averages leave no trace].
         self.finding: _Finding | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BaseValidator, (self.needs_projection,)
+        return BaseValidator, (self.needs_projection, True)
+
+    def watching(self, X: Tensor) -> Tensor:
+        """The trainable tensor, as a view that tells us when a gradient reaches it."""
+        if is_traced([X]) or not (X.requires_grad and torch.is_grad_enabled()):
+            return X
+        X = X.view_as(X)
+        X.register_hook(self._on_gradient)
+        return X
+
+    def _on_gradient(self, gradient: Tensor | None) -> None:
+        if gradient is not None and self.may_be_average:
+            self.may_be_average, self.finding = False, None
+
+    def is_projected_at_each_use(self, like: Tensor) -> bool:
+        return self.may_be_average and by_products(setting.backend, like)
 
     def trust(self, buffers: list[Tensor]) -> None:
         """Records a base that we have just written, and so need not examine."""
         self.needs_projection, self.finding = False, None
-        if _visible(buffers) and not buffers[0].is_inference():
+        if _visible(buffers) and not buffers[0].is_inference() and not self.may_be_average:
             self.finding = _Finding(buffers, *_marks(buffers))
 
     def notice(self, buffers: list[Tensor]) -> None:
@@ -121,8 +162,15 @@ class BaseValidator:
     def usable(self, buffers: list[Tensor], shape: torch.Size) -> list[Tensor]:
         """The base to compute with. The buffers stay as they are, for whoever is averaging them."""
         if not _visible(buffers):
-            return [polar_factor(working(buffers[0]))] if self.needs_projection else buffers
+            # Traced code cannot tell us of a gradient, so there the grad mode has to do.
+            is_served = self.may_be_average and not torch.is_grad_enabled()
+            is_doubtful = len(buffers) == 1 and (self.needs_projection or is_served)
+            return [_projected(buffers[0])] if is_doubtful else buffers
         finding = self._still_valid(buffers) or self._examine(buffers, shape)
+        if len(buffers) == 1 and self.is_projected_at_each_use(buffers[0]):
+            is_garbage = finding.substitute is not None and not finding.is_average
+            if not is_garbage:
+                return [_projected(buffers[0])]
         return buffers if finding.substitute is None else [finding.substitute]
 
     def _still_valid(self, buffers: list[Tensor]) -> _Finding | None:
@@ -146,13 +194,16 @@ class BaseValidator:
         square = len(buffers) == 1
         with torch.inference_mode(False), torch.no_grad():
             substitute, fault = (_judge_square if square else _judge_reflections)(*buffers)  # type: ignore[operator]
-            # Some libraries average through `.data`, which moves no version.
-            changing = None in versions or (substitute is not None and substitute.isfinite().all())
+            is_average = substitute is not None and bool(substitute.isfinite().all())
+            is_watched = self.may_be_average and not self.is_projected_at_each_use(buffers[0])
+            changing = None in versions or is_watched or (is_average and buffers[0].is_cpu)
             copies = [buffer.clone() for buffer in buffers] if changing else None
         if fault:
             names = "buffer base" if square else "buffers reflectors, taus and signs"
             subject = f"the base point ({names}) of an orthogonal weight of shape {tuple(shape)}"
             warnings.warn(f"{subject} {fault}", stacklevel=2)
         self.needs_projection = substitute is not None
-        self.finding = finding = _Finding(buffers, addresses, versions, copies, substitute)
+        self.finding = finding = _Finding(
+            buffers, addresses, versions, copies, substitute, is_average
+        )
         return finding

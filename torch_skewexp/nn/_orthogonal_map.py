@@ -67,11 +67,11 @@ class OrthogonalMap(Convertible):
         self.base_names = ["base"] if self.is_square else ["reflectors", "taus", "signs"]
         if not has_base:
             self.base_names = []
+        self.validator = BaseValidator()
         tall = self.as_tall(like).shape
         for name in self.base_names:
             shape = tall if name in ("base", "reflectors") else (*tall[:-2], tall[-1])
             self.register_buffer(name, like.new_empty(shape))
-        self.validator = BaseValidator()
         self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -80,6 +80,8 @@ class OrthogonalMap(Convertible):
 
     def as_tall(self, X: Tensor) -> Tensor:
         """X as a batch of tall or square matrices, in the precision that they are computed in."""
+        if self.validator.may_be_average:
+            X = self.validator.watching(X)
         X = working(X if X.shape == self.matrices else X.reshape(self.matrices))
         return X.mT if self.is_wide else X
 

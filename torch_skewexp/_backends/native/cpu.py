@@ -4,6 +4,7 @@ The library has layouts, products and whole layers for real matrices only. For c
 methods fall back to `Backend`'s, which are built from the others.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +15,16 @@ from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
 from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.skew_check import check_skew
 from ..base import Backend
-from ..saved import NOTHING, Saved, State, has_closed_form, state_for_size, state_rows, state_shape
+from ..saved import (
+    NOTHING,
+    Saved,
+    State,
+    ThinMemo,
+    has_closed_form,
+    state_for_size,
+    state_rows,
+    state_shape,
+)
 from . import arguments, library, schur_calls
 from .addresses import address, allocate, square_shape
 from .library import ALARM, Step
@@ -205,12 +215,14 @@ class Cpu(Backend):
         return dX
 
     def thin_weight(
-        self, X: Tensor, reflectors: Tensor, signs: Tensor, save: bool
-    ) -> tuple[Tensor, Tensor | None, bool] | None:
+        self, X: Tensor, base: Sequence[Tensor], save: bool
+    ) -> tuple[Tensor, ThinMemo] | None:
+        if X.is_complex():
+            return None
         (*batch, n, k), by_columns = X.shape, not X.is_contiguous()
         if by_columns and not X.mT.is_contiguous():
             X, by_columns = X.contiguous(), False
-        reflectors, signs = reflectors.contiguous(), signs.contiguous()
+        reflectors, signs = base[0].contiguous(), base[2].contiguous()
         W, to_W = allocate(X)
         memo, to_memo = allocate(X, arguments.thin_memo_shape(X.shape)) if save else (None, None)
         given = (
@@ -222,17 +234,27 @@ class Cpu(Backend):
         function = self.c.skewexp_thin_weight
         if self.run(function, Task.THIN, X, step, n, by_columns, *given, to_memo, to_W) == ALARM:
             return None
-        return W, memo, by_columns
+        return W, ThinMemo([] if memo is None else [memo], by_columns)
 
-    def thin_weight_adjoint(self, memo: Tensor, by_columns: bool, G: Tensor) -> Tensor:
+    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
+        data, by_columns = memo.tensors[0].contiguous(), memo.by_columns
         stored = (G.mT if by_columns else G).contiguous()
         dX, to_dX = allocate(stored)
-        given = address(memo, arguments.thin_memo_shape(G.shape), G), address(stored, dX.shape, G)
+        given = address(data, arguments.thin_memo_shape(G.shape), G), address(stored, dX.shape, G)
         function = self.c.skewexp_thin_weight_adjoint
         self.run(function, Task.THIN, G, G.shape[-2], by_columns, *given, to_dX)
         return dX.mT if by_columns else dX
 
+    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
+        """The memo starts with X, the reflectors and the signs. Real reflections need no taus."""
+        (*batch, n, k), size = like.shape, like.numel()
+        X, Y, signs, _ = memo.tensors[0].tensor_split([size, 2 * size, 2 * size + size // n])
+        X = X.view(*batch, k, n).mT if memo.by_columns else X.view(like.shape)
+        return [X, Y.view(like.shape), signs.view(*batch, k), signs.view(*batch, k)]
+
     def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
+        if x.dtype != packed.dtype:
+            return super().rotate(x, packed, layout, transposed)
         y, to_y = allocate(x)
         if x.numel() > 0:
             shape, given = arguments.rotation(x, packed, layout, transposed)
@@ -243,6 +265,8 @@ class Cpu(Backend):
     def rotate_adjoint(
         self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
     ) -> tuple[Tensor | None, Tensor]:
+        if x.dtype != packed.dtype:
+            return super().rotate_adjoint(x, packed, G, layout, transposed, needs_dx)
         dx, to_dx = allocate(x) if needs_dx else (None, None)
         gradient, to_gradient = allocate(packed)
         if x.numel() == 0:

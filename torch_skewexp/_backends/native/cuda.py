@@ -1,22 +1,18 @@
-"""The native backend on CUDA devices, behind a check of each device on first use."""
+"""The native backend on CUDA devices: one kernel of csrc/cuda/ for each call."""
 
 import ctypes
 import math
-import threading
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._compat.host_sync import capturing
-from ..._math.blocks import gradient_factors
 from ..._math.layouts import FULL, LOWER, dense_shape, shape_in_layout
 from ..._math.skew_check import check_skew
 from ..matmul import Matmul
 from ..saved import NOTHING, Saved, State, has_closed_form, memo_parts
-from ..self_check import LaunchError, self_check
+from ..self_check import LaunchError
 from . import library, schur_calls
 from .addresses import address, check_dtype
 from .library import Check, Method
@@ -51,7 +47,7 @@ def has_schur_kernel(like: Tensor) -> bool:
 class Cuda(Matmul):
     """One launch for an exponential or a derivative, at any norm. Only the check needs a host sync.
 
-    Where angles are needed and there is no Schur kernel, the inherited methods use torch.linalg.
+    Where angles are needed and there is no Schur kernel, the inherited methods take over.
     """
 
     name = "native"
@@ -117,17 +113,12 @@ class Cuda(Matmul):
         (A, base, _), Y = memo_parts(memo, G), torch.empty_like(G)
         return self.fuse(A, FULL, Y, base=base, X=G, adjoint=True, gradient_layout=LOWER)
 
-    def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
-        Q = self.fuse(packed, layout, packed.new_empty(dense_shape(packed, layout)))
-        return self.apply_blocks(x, Q, transposed)
+    def exp_of_packed(self, packed: Tensor, layout: int, save: bool) -> tuple[Tensor, Saved]:
+        return self.fuse(packed, layout, packed.new_empty(dense_shape(packed, layout))), NOTHING
 
-    def rotate_adjoint(
-        self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
-    ) -> tuple[Tensor | None, Tensor]:
-        like_blocks, Y = packed.new_empty(dense_shape(packed, layout)), torch.empty_like(packed)
-        dQ = self.multiply(*gradient_factors(x, G, like_blocks, transposed)).contiguous()
-        self.fuse(packed, layout, Y, X=dQ, adjoint=True, gradient_layout=layout)
-        return self.rotate(G, packed, layout, not transposed) if needs_dx else None, Y
+    def packed_adjoint(self, packed: Tensor, layout: int, saved: Saved, G: Tensor) -> Tensor:
+        Y = torch.empty_like(packed)
+        return self.fuse(packed, layout, Y, X=G, adjoint=True, gradient_layout=layout)
 
     def _run_schur_kernel(self, function: Any, _: Task, like: Tensor, *args: int | None) -> int:
         _launch(self.c, function, like, like.shape, Method.SMALL, *args)
@@ -151,39 +142,6 @@ class Cuda(Matmul):
         return schur_calls.apply(self.c, self._run_schur_kernel, factors, X, bits)[0]
 
 
-class Devices:
-    """Remembers on which devices the kernels have passed their self-check."""
-
-    def __init__(self, load: Callable[[], ctypes.CDLL | None]) -> None:
-        self.load, self.lock = load, threading.Lock()
-        self.chosen: dict[torch.device, Cuda | None] = {}
-        self.has_warned_of_library = False
-
-    def on(self, like: Tensor) -> Cuda | None:
-        """The kernels for this tensor's device, or None if they cannot be used there."""
-        if like.device not in self.chosen:
-            with self.lock:
-                if like.device not in self.chosen:
-                    self.chosen[like.device], complaint = self.examine(like)
-                    if complaint:
-                        warnings.warn(
-                            f"{complaint} It uses matrix products, which are slower.", stacklevel=2
-                        )
-        return self.chosen[like.device]
-
-    def examine(self, like: Tensor) -> tuple[Cuda | None, str | None]:
-        c = self.load()
-        if c is None:
-            has_warned, self.has_warned_of_library = self.has_warned_of_library, True
-            return None, None if has_warned else library.missing("cuda", "nvcc")
-        if capturing(like):
-            raise RuntimeError(
-                "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
-                "capture: run one step before capturing"
-            )
-        if fault := self_check(kernels := Cuda(c), like.device):
-            return (
-                None,
-                f"torch_skewexp's kernels failed their self-check on {like.device}: {fault}.",
-            )
-        return kernels, None
+def load() -> Cuda | None:
+    c = library.load("cuda")
+    return None if c is None else Cuda(c)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._compat.host_sync import capturing
 from ..._compat.modules import LIST_WEIGHTS, RELIST_WEIGHTS, WEIGHT_LIST, WEIGHT_NAMES
+from ..._compat.tracing import is_traced
 from .._shortcuts import is_computed_once, once_per_call
 
 
@@ -34,7 +35,9 @@ def _pack_for_cudnn(_: object, rnn: Any) -> None:
         rnn._is_in_cuda_graph = True
     if getattr(rnn, "_is_in_cuda_graph", False):
         return
-    if any(map(is_computed_once, rnn.parametrizations.values())):
+    # Under a transform the weights have no memory of their own that could be packed.
+    is_kept = any(map(is_computed_once, rnn.parametrizations.values()))
+    if is_kept and not is_traced(list(rnn.parameters())):
         rnn.flatten_parameters()
 
 

@@ -36,9 +36,10 @@ class _Entry:
 
     def __init__(self, owner: Cacheable, step: nn.Module) -> None:
         self.step, self.originals = step, owner.originals()
+        modules = owner, *descendants(step)
         self.sources = [
             (table, name, tensor)
-            for module in (owner, *descendants(step))
+            for module in modules
             for table in own_tensors(module)
             for name, tensor in table.items()
             if tensor is not None
@@ -48,6 +49,12 @@ class _Entry:
         self.states = [_state(tensor, self.has_data) for tensor in self.tensors]
         # While a storage is held here, no new value of `.data` can reuse its address.
         self.storages = [tensor.untyped_storage() for tensor in self.tensors if self.has_data]
+        # See Note [Averages leave no trace].
+        self.may_change_unseen = any(
+            isinstance(part, OrthogonalMap)
+            and part.validator.is_projected_at_each_use(self.tensors[0])
+            for part in modules
+        )
         self.answers: Sequence[Tensor] = ()
         self.weight: Tensor | None = None
 
@@ -58,6 +65,8 @@ class _Entry:
         return step is self.step
 
     def can_be_shared(self) -> bool:
+        if self.may_change_unseen:
+            return False
         return self.has_data or can_share(self.tensors)
 
     def can_join_others(self) -> bool:
@@ -65,7 +74,7 @@ class _Entry:
 
         That would call a hook on such a parameter, and would free any graph that computed it.
         """
-        if self.has_data and torch.is_grad_enabled():
+        if self.has_data and torch.is_grad_enabled() and not self.may_change_unseen:
             return all(T.is_leaf and not may_have_gradient_hooks(T) for T in self.tensors)
         return self.can_be_shared() and not any(T.is_meta for T in self.tensors)
 

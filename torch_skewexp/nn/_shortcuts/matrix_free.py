@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding, linear
 
-from ..._algorithms.action import saving
+from ..._algorithms.costs import saving
 from ..._autograd.action import action
 from ..._autograd.layouts import to_skew
 from ..._backends.choice import forbids_host_sync, setting

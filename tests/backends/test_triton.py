@@ -1,0 +1,341 @@
+"""The kernels on tensor cores: on a GPU if there is one, and else in Triton's interpreter."""
+
+import copy
+import json
+import math
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from counting import counting, saved_by
+from extras import needs
+from gpu_kernels import counting_launches
+from layer_kinds import moved
+from oracles import (
+    F64,
+    anti_hermitian,
+    assert_contract,
+    close,
+    complex_spectra,
+    daleckii_krein,
+    defect,
+    dense,
+    skew,
+    spectra,
+    uniform,
+    value_and_gradient,
+    with_angles,
+    with_norm,
+)
+from processes import python
+from torch import nn
+
+import torch_skewexp as se
+from torch_skewexp import _backends
+from torch_skewexp._autograd.blocks import apply_blocks, rotate
+from torch_skewexp._backends.self_check import Guard, Job
+from torch_skewexp._math.layouts import PACKED, PACKED_HALF, pairs
+
+F32, C64, EPS = torch.float32, torch.complex64, torch.finfo(torch.float32).eps
+both_dtypes = pytest.mark.parametrize("dtype", [F32, C64], ids=str)
+pytestmark = pytest.mark.filterwarnings("ignore:Complex modules")
+
+
+def draw(dtype, *shape):
+    return anti_hermitian(*shape) if dtype.is_complex else uniform(*shape)
+
+
+def cost(call):
+    with counting() as counter, counting_launches(counter):
+        call()
+    assert any(name.endswith("_kernel") for name in counter.operations)
+    return len(counter.operations), counter.host_syncs
+
+
+@both_dtypes
+@pytest.mark.parametrize("n", [1, 2, 5, 16, 17, 32])
+def test_small_matrices_meet_the_contract_at_every_norm(tensor_cores, dtype, n):
+    norms = [0, 1e-20, 0.3, 1, 2.9, 7, 500, 1e6, 1e25] if n <= 5 else [0.9, 3, 500]
+    norms = torch.tensor(norms, dtype=F64)[:, None, None]
+    assert_contract(with_norm(draw(dtype, len(norms), n), norms).to(tensor_cores, dtype))
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(64, F32), (65, F32), (33, C64)], ids=str)
+@pytest.mark.parametrize("norm", [0.1, 1, 6, 9000])
+def test_larger_matrices_meet_the_contract(tensor_cores, dtype, n, norm):
+    A = with_norm(draw(dtype, n), norm)
+    assert_contract(torch.stack([A, 1e-4 * A]).to(tensor_cores, dtype))
+
+
+def test_large_tiles(tensor_cores, monkeypatch):
+    monkeypatch.setattr("torch_skewexp._backends.triton.product._ENOUGH_TILES", 1)
+    assert_contract(with_norm(uniform(200), 2).to(tensor_cores, F32))
+
+
+@pytest.mark.parametrize("n", [2, 4, 16, 66])
+def test_the_polynomial_at_the_edge_of_its_reach(tensor_cores, n):
+    """The bound is tight for one plane, and a few squarings get no repair."""
+    from torch_skewexp._backends.triton.series import radius
+
+    plane = with_angles([1], n, rotated=False)
+    for squarings in (0, 2, 4, 6):
+        A = (0.995 * radius(n) * 2**squarings * plane).to(tensor_cores, F32)
+        assert_contract(A, (plane + plane @ plane).to(A))
+
+
+@both_dtypes
+def test_hard_spectra(tensor_cores, dtype):
+    assert_contract((complex_spectra if dtype.is_complex else spectra)(6).to(tensor_cores, dtype))
+
+
+@both_dtypes
+@pytest.mark.parametrize("n", [7, 65])
+def test_extreme_values(tensor_cores, dtype, n):
+    A, G = with_norm(draw(dtype, 2, n), 1).to(tensor_cores, dtype)
+    for scale in (1e-36, 3e37):
+        assert_contract(A, scale * torch.randn_like(A) / 5)
+    Q, gradient = value_and_gradient(0 * A, 0 * G)
+    assert torch.equal(Q, torch.eye(n).to(A)) and not gradient.any()
+    close(skew(se.expm(1e-20 * A)) * 1e20, A, 2 * EPS)
+    Q, gradient = value_and_gradient(A / A.abs().max() * 1.7e38, G)
+    assert defect(Q) <= 20 * EPS * math.sqrt(n) and gradient.isfinite().all()
+
+
+@pytest.mark.parametrize("max_norm", [None, 1])
+@pytest.mark.parametrize(("n", "dtype"), [(7, F32), (65, F32), (33, C64)], ids=str)
+def test_nan_and_inf_stay_in_their_matrix(tensor_cores, dtype, n, max_norm):
+    A = with_norm(draw(dtype, 3, n), 1).to(tensor_cores, dtype)
+    A[0, 1, 0], A[1, 2, 2] = math.nan, math.inf
+    with bounded(tensor_cores, max_norm):
+        Q, gradient = value_and_gradient(A, torch.ones_like(A).tril())
+    assert Q[:2].isnan().all() and gradient[:2].isnan().all() and gradient[2].isfinite().all()
+    close(Q[2], daleckii_krein(A[2]).to(dtype), 10 * EPS)
+
+
+def bounded(device, max_norm):
+    return se.use_backend("matmul" if device.type == "cpu" else "auto", max_norm=max_norm)
+
+
+@pytest.mark.parametrize("max_norm", [0, 1, 4, 1e4])
+def test_max_norm_needs_no_sync_and_gives_the_right_result_or_nan(tensor_cores, max_norm):
+    A = max_norm * torch.stack([with_angles([1] * 33, 66), with_angles([1], 66)]).float()
+    beyond = (4 * max_norm + 2) * with_angles([1], 66).to(tensor_cores, F32)
+    with bounded(tensor_cores, max_norm):
+        assert_contract(A.to(tensor_cores))
+        assert all(M.isnan().all() for M in value_and_gradient(beyond, beyond))
+        assert cost(lambda: value_and_gradient(beyond, beyond))[1] == 0
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(9, F32), (9, C64), (70, F32)], ids=str)
+def test_the_check_rides_along(tensor_cores, dtype, n):
+    A = with_norm(draw(dtype, 2, n), 1).to(tensor_cores, dtype)
+    A[1] = A[1].tril()
+    with pytest.raises(ValueError, match=r"not skew-\w+ at batch index \(1,\)"):
+        se.expm(A)
+    close(se.expm(A, check=False), daleckii_krein(skew(A)).to(dtype), 10 * EPS)
+    with bounded(tensor_cores, 1):
+        Q = se.expm(A)
+    assert Q[0].isfinite().all() and Q[1].isnan().all()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(9, F32), (9, C64), (65, F32), (33, C64)], ids=str)
+def test_derivatives_with_nothing_saved_and_of_second_order(tensor_cores, dtype, n):
+    A, X = with_norm(draw(dtype, n), 2), torch.randn(n, n, dtype=dtype)
+    close(
+        se.dexp(A.to(tensor_cores, dtype), X.to(tensor_cores)),
+        daleckii_krein(A, skew(X)).to(dtype),
+        2e-5,
+    )
+
+    def second(A, X):
+        (first,) = torch.autograd.grad(se.expm(A.requires_grad_()), A, X, create_graph=True)
+        return torch.autograd.grad(first, A, X)[0].cpu().to(dtype)
+
+    found = second(A.to(tensor_cores, dtype), X.to(tensor_cores))
+    with se.use_backend("linalg"):
+        close(found, second(A, X.to(A.dtype)), 3e-4)
+
+
+def weight_and_derivatives(layer, G):
+    X = layer.parametrizations.weight.original
+    W, G = layer.weight, G.to(X)
+    (first,) = torch.autograd.grad(W, X, G, retain_graph=True)
+    (again,) = torch.autograd.grad(W, X, G, create_graph=True)
+    return W, first, again, torch.autograd.grad(again, X, G)[0]
+
+
+def assert_layer_is_right(layer, device, norm):
+    """Against `linalg` in double precision."""
+    X, n = layer.parametrizations.weight.original, max(layer.weight.shape)
+    G, exact = torch.randn_like(X), copy.deepcopy(layer).to(torch.promote_types(X.dtype, F64))
+    with se.use_backend("linalg"):
+        expected = weight_and_derivatives(exact, G)
+    found = weight_and_derivatives(layer.to(device), G)
+    for M, reference in zip(found, expected, strict=True):
+        error = (M.cpu() - reference).norm() / reference.norm()
+        assert error <= 10 * EPS * (math.sqrt(n) + norm)
+    assert defect(found[0]) <= 20 * EPS * math.sqrt(n)
+
+
+def layer_at(inputs, outputs, dtype, norm):
+    with se.use_backend("linalg"):
+        layer = se.orthogonal(nn.Linear(inputs, outputs, bias=False, dtype=dtype))
+    X, n = layer.parametrizations.weight.original, max(inputs, outputs)
+    lower = torch.randn(n, n, dtype=dtype).tril()
+    lower[:, min(inputs, outputs) :] = 0
+    lower = lower[:, : min(inputs, outputs)] * (norm / torch.linalg.norm(lower - lower.mH, 2))
+    X.data.copy_(lower if outputs >= inputs else lower.mT)
+    return layer
+
+
+@both_dtypes
+@pytest.mark.parametrize(
+    "shape", [(9, 9), (66, 66), (1, 3), (4, 200), (20, 3), (5, 6), (33, 70)], ids=str
+)
+@pytest.mark.parametrize("norm", [0, 1, 3.9])
+def test_layers(tensor_cores, dtype, shape, norm):
+    assert_layer_is_right(layer_at(*shape, dtype, norm), tensor_cores, norm)
+
+
+@pytest.mark.parametrize("shape", [(2, 9), (33, 70)], ids=str)
+def test_a_thin_layer_beyond_the_reach_of_the_kernels(tensor_cores, shape):
+    assert_layer_is_right(layer_at(*shape, F32, 30), tensor_cores, 30)
+    with bounded(tensor_cores, 4):
+        assert_layer_is_right(layer_at(*shape, F32, 4), tensor_cores, 4)
+        assert layer_at(*shape, F32, 15).to(tensor_cores).weight.isnan().all()
+
+
+@both_dtypes
+def test_a_long_sum_is_shared_among_programs(tensor_cores, dtype):
+    from torch_skewexp._backends.triton.product import inner_products, matrix
+
+    W = torch.linalg.qr(torch.randn(2, 8300, 3, dtype=dtype)).Q.to(tensor_cores)
+    with counting() as counter:
+        found = inner_products(W.new_empty(2, 3, 3), matrix(W), matrix(W), 8300, 2.0, -1.0)
+    assert "sum" in counter.operations
+    W = W.to(torch.complex128)
+    close(found.to(W), 2 * W.mH @ W - torch.eye(3).to(W), 8 * EPS)
+
+
+def test_cached_batches_thin_and_large_layers_behind_one_host_sync(tensor_cores):
+    net = nn.ModuleList(layer_at(*shape, F32, 2) for shape in [(65, 65), (3, 9), (3, 9), (33, 70)])
+    with se.use_backend("linalg"):
+        expected = [layer.weight for layer in net]
+    net.to(tensor_cores)
+    with se.cached(net):
+        close([layer.weight for layer in net], expected, 20 * EPS)
+
+
+@pytest.mark.parametrize("norm", [0.1, 1])
+def test_the_launches_of_a_round_trip(tensor_cores, norm):
+    def of_function(n, dtype=F32):
+        A = with_norm(draw(dtype, n), norm).to(tensor_cores, dtype)
+        return cost(lambda: value_and_gradient(A, A))
+
+    def of_layer(*shape, dtype=F32):
+        layer = layer_at(*shape, dtype, norm).to(tensor_cores)
+        X, G = layer.parametrizations.weight.original, layer.weight.detach()
+        return cost(lambda: torch.autograd.grad(layer.weight, X, G))
+
+    assert of_function(64) == of_function(32, C64) == (3, 1) and of_layer(64, 64) == (2, 0)
+    large = [of_function(65), of_function(200), of_function(33, C64), of_layer(96, 96)]
+    thin = [of_layer(4, 512), of_layer(512, 4), of_layer(64, 200), of_layer(17, 40, dtype=C64)]
+    assert all(launches <= 25 and syncs == 1 for launches, syncs in large + thin)
+
+
+def rotated_exactly(x, packed, G, layout, transposed):
+    x, packed = (T.detach().cpu().double().requires_grad_() for T in (x, packed))
+    n = x.shape[-1] // packed.shape[-2]
+    Q = torch.matrix_exp(dense(packed, n, layout))
+    y = torch.einsum("grbi,gbij->grbj", x.unflatten(-1, (-1, n)), Q.mT if transposed else Q)
+    return y.flatten(-2), *torch.autograd.grad(y.flatten(-2), (x, packed), G.cpu().double())
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, F32], ids=str)
+@pytest.mark.parametrize("n", [3, 32, 65])
+@pytest.mark.parametrize(("layout", "transposed"), [(PACKED, True), (PACKED_HALF, False)])
+def test_adapters_round_their_rows_once(tensor_cores, dtype, n, layout, transposed):
+    x, G = torch.randn(2, 2, 70, 2 * n).to(tensor_cores, dtype)
+    packed = torch.randn(2, 2, pairs(n)).to(tensor_cores) / n
+    inputs, backend = (x.requires_grad_(), packed.requires_grad_()), se_backend(tensor_cores)
+    y = rotate(*inputs, layout, transposed, backend)
+    dx, gradient = torch.autograd.grad(y, inputs, G)
+    *rows, expected = rotated_exactly(x, packed, G, layout, transposed)
+    for found, exact in zip((y, dx), rows, strict=True):
+        assert found.dtype == dtype
+        rounding = exact.abs() * torch.finfo(dtype).eps / 2
+        assert ((found.cpu() - exact).abs() <= rounding + 3e-5).all()
+    assert (gradient.cpu() - expected).norm() <= 10 * EPS * math.sqrt(n) * expected.norm()
+
+
+def se_backend(device):
+    return "matmul" if device.type == "cpu" else "auto"
+
+
+def test_an_adapter_makes_no_float32_copy_of_its_rows(tensor_cores):
+    layer = moved(se.rotation_adapter(nn.Linear(64, 512).bfloat16(), dtype=F32)).to(tensor_cores)
+    x = torch.randn(100, 64).to(tensor_cores, torch.bfloat16).requires_grad_()
+    with counting() as counter, counting_launches(counter):
+        layer(x).backward(x.new_ones(100, 512))
+    assert "_to_copy" not in counter.operations and counter.host_syncs == 0
+    assert sum(name.endswith("_kernel") for name in counter.operations) == 5
+    assert x.untyped_storage().data_ptr() in saved_by(lambda: layer(x))
+    identity = torch.eye(32, device=tensor_cores).expand(2, 32, 32)
+    assert torch.equal(apply_blocks(x, identity, False, se_backend(tensor_cores)), x)
+
+
+@both_dtypes
+def test_an_optimizer_takes_its_gram_matrix_on_tensor_cores(tensor_cores, dtype):
+    weight = nn.Parameter(torch.linalg.qr(torch.randn(40, 5, dtype=dtype)).Q.to(tensor_cores))
+    optimizer = se.OrthogonalAdam([weight], lr=0.05)
+    for _ in range(3):
+        weight.grad = torch.randn_like(weight)
+        cost(optimizer.step)
+        assert defect(weight) <= 4 * EPS
+
+
+@pytest.fixture
+def guard(tensor_cores, monkeypatch):
+    """Triton's kernels behind a self-check that has not run yet."""
+    load = partial(_backends.tensor_cores.load, lambda _: _backends.MATMUL)
+    monkeypatch.setattr(_backends, "TRITON", Guard("Triton kernels", load))
+    return _backends.TRITON
+
+
+@pytest.mark.parametrize("job", Job, ids=str)
+@pytest.mark.parametrize(("n", "dtype"), [(2, F32), (16, F32), (65, F32), (16, C64)], ids=str)
+def test_the_self_check_passes_in_few_launches(guard, tensor_cores, monkeypatch, job, n, dtype):
+    like = torch.zeros(n, n, dtype=F32 if job is Job.BLOCKS else dtype, device=tensor_cores)
+    monkeypatch.setattr(_backends.self_check, "Linalg", lambda: _backends.CPU)  # No GPU runs this.
+    assert cost(lambda: guard.on(like, n, job))[0] <= 145 + 60 * (job is Job.THIN)
+    assert guard.on(like, n, job).name == "triton"
+
+
+@pytest.mark.parametrize("fault", ["did not launch", "differ"])
+def test_faulty_kernels_are_replaced(guard, tensor_cores, monkeypatch, fault):
+    from torch_skewexp._backends.triton import series, small
+
+    if fault == "differ":
+        monkeypatch.setattr(series, "radius", lambda _: 3.0)
+    else:
+        monkeypatch.setattr(small, "_skew_kernel", None)
+    with pytest.warns(UserWarning, match=f"Triton kernels failed.*{fault}") as heard:
+        for n in (9, 70):
+            assert_contract(with_norm(uniform(n), 2.5).to(tensor_cores, F32))
+    assert len(heard) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the driver is for Linux")
+@pytest.mark.parametrize(("capability", "shared_kb"), [(80, 163), (90, 227)])
+def test_the_kernels_compile_and_launch(tmp_path, capability, shared_kb):
+    needs("triton")
+    script = Path(__file__).parents[1] / "compile_ahead.py"
+    result = python(tmp_path, script, str(capability), TRITON_INTERPRET="0")
+    assert result.returncode == 0 and not result.stderr, result.stderr
+    kernels = list(map(json.loads, result.stdout.splitlines()))
+    assert len({kernel["name"] for kernel in kernels}) == 9
+    for kernel in kernels:
+        multiplies = kernel["name"].split("_")[1] in ("skew", "gram", "product", "rotate")
+        assert kernel["tensor cores"] == multiplies and kernel["shared bytes"] <= 1024 * shared_kb

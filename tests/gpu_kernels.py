@@ -1,0 +1,104 @@
+"""Running the GPU's backends on the CPU."""
+
+import contextlib
+import functools
+import types
+
+import numpy as np
+import torch
+from extras import needs
+
+import torch_skewexp as se
+from torch_skewexp import _backends
+from torch_skewexp._backends import tensor_cores
+
+
+def trusted(load):
+    """Stands in for a `Guard`, and skips its self-check."""
+    return types.SimpleNamespace(on=lambda like, n, job: load(like, n), faults={})
+
+
+def _as_float32(handle):
+    if handle.dtype.is_bf16():  # The interpreter holds these as their bits.
+        return (handle.data.astype(np.uint32) << 16).view(np.float32)
+    return handle.data.astype(np.float32)
+
+
+def _round_as_a_gpu_does(monkeypatch):
+    """The interpreter has no product of bfloat16, and truncates where a GPU rounds to it.
+
+    Its sums are also more exact than those of tensor cores, which round towards zero.
+    """
+    tl, interpreter = needs("triton.language"), needs("triton.runtime.interpreter")
+    builder, cast = interpreter.InterpreterBuilder, interpreter.InterpreterBuilder.cast_impl
+
+    def dot(_, left, right, start, *__):
+        left, right, total = _as_float32(left), _as_float32(right), start.data
+        for first in range(0, left.shape[-1], 16):
+            exact = total + left[:, first : first + 16].astype(float) @ right[first : first + 16]
+            total = exact.astype(np.float32)
+            total = np.where(abs(total) > abs(exact), np.nextafter(total, np.float32(0)), total)
+        return interpreter.TensorHandle(total, tl.float32)
+
+    def rounded(self, source, kind):
+        if not (kind.scalar.is_bf16() and source.dtype.is_fp32()):
+            return cast(self, source, kind)
+        bits = torch.tensor(source.data).bfloat16().view(torch.uint16).numpy()
+        return interpreter.TensorHandle(bits, tl.bfloat16)
+
+    monkeypatch.setattr(builder, "create_dot", dot)
+    monkeypatch.setattr(builder, "cast_impl", rounded)
+    call = interpreter.InterpretedFunction.__call__
+
+    def quick_call(self, *args, **options):
+        """A launch has prepared the language for our functions. Doing so again is slow."""
+        if self.fn.__module__.startswith("torch_skewexp"):
+            return self.rewrite()(*args, **options)
+        return call(self, *args, **options)
+
+    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
+
+
+@contextlib.contextmanager
+def on_tensor_cores(monkeypatch, device):
+    needs("triton")
+    if device != "cpu":
+        yield
+        return
+    _round_as_a_gpu_does(monkeypatch)
+    load = functools.partial(tensor_cores.load, lambda _: _backends.MATMUL)
+    monkeypatch.setattr(_backends, "TRITON", trusted(load))
+    monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_: None))
+    monkeypatch.setattr(_backends, "_has_gpu_kernels", lambda name, _: name == "matmul")
+    # That backend makes the other choices that are made on a GPU, where overflow is silent too.
+    with se.use_backend("matmul"), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
+def counting_launches(counter):
+    """Adds Triton's launches to a `counting` context, and hides what its interpreter does."""
+    from torch.utils._python_dispatch import _disable_current_modes
+    from triton.runtime.jit import KernelInterface
+
+    kinds = {KernelInterface, *KernelInterface.__subclasses__()}
+    originals = {kind: vars(kind)["__getitem__"] for kind in kinds if "__getitem__" in vars(kind)}
+
+    def counted(original):
+        def with_grid(kernel, grid):
+            def run(*args, **options):
+                counter.operations.append(kernel.fn.__name__)
+                with _disable_current_modes():
+                    return original(kernel, grid)(*args, **options)
+
+            return run
+
+        return with_grid
+
+    try:
+        for kind, original in originals.items():
+            kind.__getitem__ = counted(original)
+        yield counter
+    finally:
+        for kind, original in originals.items():
+            kind.__getitem__ = original

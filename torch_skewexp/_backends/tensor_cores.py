@@ -1,0 +1,54 @@
+"""When the kernels in `triton/` are used. Importing this file does not import Triton."""
+
+import functools
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from .base import Backend
+from .self_check import Job
+
+# Up to this many multiply-adds, a product takes less time on any GPU than its launch does.
+_BOUND_BY_THE_HOST = 2**30
+
+
+@functools.cache
+def has_fast_halves(device: torch.device) -> bool:
+    """Whether float16 has many times float32's rate, as on an A100, an H100 or a B200.
+
+    On an RTX 4090 it has twice that rate, and so three products of halves are slower than one.
+    """
+    major, minor = _capability(device)
+    return major in (9, 10) or (major, minor) == (8, 0)
+
+
+def _capability(device: torch.device) -> tuple[int, int]:
+    """On the CPU, Triton's interpreter stands in for an H100."""
+    return torch.cuda.get_device_capability(device) if device.type == "cuda" else (9, 0)
+
+
+def fits(like: Tensor, n: int) -> bool:
+    """The kernels count the places within a matrix in 32 bits."""
+    rows = like.shape[-2] if like.dim() > 1 else n
+    return like.dtype in (torch.float32, torch.complex64) and max(rows, n) * n < 2**29
+
+
+def pays(like: Tensor, n: int, job: Job) -> bool:
+    """Whether tensor cores should be faster than the CUDA library, and than PyTorch's products."""
+    size = n * (1 + like.is_complex())
+    if job is Job.SQUARE and size <= 8:  # Tensor cores would spend most of their time on padding.
+        return False
+    if has_fast_halves(like.device) or (job is Job.BLOCKS and size <= 64):
+        return True
+    return (job is Job.THIN or size > 64) and like.numel() * size <= _BOUND_BY_THE_HOST
+
+
+def load(for_angles: Callable[[Tensor], Backend], like: Tensor, n: int) -> Backend | None:
+    """None without Triton 3.6, which comes with PyTorch 2.10, or on a GPU older than an A100."""
+    if torch.__version__ < "2.10" or not find_spec("triton") or _capability(like.device) < (8, 0):
+        return None
+    from .triton import backend, small
+
+    return (backend.Small if small.fits(like, n) else backend.Large)(for_angles)

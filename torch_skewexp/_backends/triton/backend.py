@@ -1,0 +1,204 @@
+"""The two backends on tensor cores: one for small matrices, and one for all others."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._compat.host_sync import capturing
+from ..._math.layouts import FULL, LOWER, dense_shape
+from ..._math.skew_check import check_skew
+from ..base import Backend
+from ..matmul import Matmul
+from ..saved import NOTHING, Saved, State, ThinMemo, memo_parts
+from . import blocks, large, product, small, thin
+from .launch import real_size
+from .product import Product, lengths_of, matrix, multiply
+from .series import radius
+from .stored import MULTIPLES
+
+
+def _flat(M: Tensor) -> Tensor:
+    return M.resolve_conj().reshape(-1, *M.shape[-2:])
+
+
+class TensorCores(Matmul):
+    """What does not depend on the size. `for_angles` gives the backend that factors a matrix."""
+
+    name = "triton"
+    has_own_factors = False
+
+    def __init__(self, for_angles: Callable[[Tensor], Backend]) -> None:
+        self.for_angles = for_angles
+
+    def best_state(self, A: Tensor) -> State:
+        return State.NOTHING
+
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        return self.for_angles(A).factor(A, check)
+
+    def compose(self, factors: Tensor) -> Tensor:
+        return self.for_angles(factors).compose(factors)
+
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return self.for_angles(X).apply(factors, X, bits)
+
+    def corrected(self, W: Tensor) -> Tensor:
+        return product.corrected(_flat(W)).view(W.shape)
+
+    def apply_blocks(self, x: Tensor, Q: Tensor, transposed: bool) -> Tensor:
+        if not blocks.fits(x, Q):
+            return super().apply_blocks(x, Q, transposed)
+        return blocks.rotate(x, Q, transposed, True)[0]  # type: ignore[return-value]
+
+    def apply_blocks_adjoint(
+        self, x: Tensor, Q: Tensor, G: Tensor, transposed: bool, needs_dx: bool
+    ) -> tuple[Tensor | None, Tensor]:
+        if not blocks.fits(x, Q) or G.dtype != x.dtype:
+            return super().apply_blocks_adjoint(x, Q, G, transposed, needs_dx)
+        return blocks.rotate(G, Q, not transposed, needs_dx, x)  # type: ignore[return-value]
+
+    def thin_weight(
+        self, X: Tensor, base: Sequence[Tensor], save: bool
+    ) -> tuple[Tensor, ThinMemo] | None:
+        reflectors, taus, signs = base
+        numbers = taus.reshape(-1, X.shape[-1]), signs.reshape(-1, X.shape[-1])
+        if (found := thin.weight(_flat(X), _flat(reflectors), *numbers, self.max_norm)) is None:
+            return None
+        return found[0].view(X.shape), ThinMemo(found[1])
+
+    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
+        return thin.gradient(memo.tensors, _flat(G), self.max_norm).view(G.shape)
+
+    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
+        found = thin.inputs(memo.tensors)
+        return [T.reshape(*like.shape[:-2], *T.shape[1:]) for T in found]
+
+
+class Small(TensorCores):
+    """One launch for an exponential or a derivative, at any norm. Only the check needs a sync."""
+
+    reads_norm = False
+
+    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
+        reports = check and self.max_norm is None and not capturing(A)
+        flag = A.new_zeros((), dtype=torch.int32) if reports else None
+        Q = small.run(A, FULL, torch.empty_like(A), check=check, flag=flag)
+        if flag is not None and flag.item():
+            check_skew(A)
+        return Q, NOTHING
+
+    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
+        return small.run(A, FULL, torch.empty_like(X), direction=X, adjoint=adjoint)
+
+    def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
+        memo = X.new_empty(2 * X.numel()) if save else None
+        W = small.run(X, LOWER, torch.empty_like(X), base=base, memo=memo)
+        return W, Saved(State.NOTHING, memo)
+
+    def weight_adjoint(self, memo: Saved, G: Tensor) -> Tensor:
+        A, base, _ = memo_parts(memo, G)
+        return small.run(A, FULL, torch.empty_like(G), LOWER, direction=G, adjoint=True, base=base)
+
+    def exp_of_packed(self, packed: Tensor, layout: int, save: bool) -> tuple[Tensor, Saved]:
+        return small.run(packed, layout, packed.new_empty(dense_shape(packed, layout))), NOTHING
+
+    def packed_adjoint(self, packed: Tensor, layout: int, saved: Saved, G: Tensor) -> Tensor:
+        result = torch.empty_like(packed)
+        return small.run(packed, layout, result, layout, direction=G, adjoint=True)
+
+
+class Large(TensorCores):
+    """One launch for each product. A batch with a NaN, or a norm above 1e4, goes to `Matmul`."""
+
+    def best_state(self, A: Tensor) -> State:
+        return State.STAGES
+
+    def _measured(
+        self, stored: Tensor, layout: int, A: Tensor, check: bool
+    ) -> tuple[large.Measured, int] | None:
+        """Fills A from what is stored, and counts its squarings. None if it is out of reach."""
+        n, multiple, A = A.shape[-1], MULTIPLES[layout], _flat(A)
+        surveys = large.convert(stored, A, (layout, FULL), (multiple, -multiple), check=check)
+        bound = limit = large.LARGEST_ENTRY
+        if self.max_norm is not None:
+            inflation = large.MARGIN * (real_size(n, A) / 2) ** (1 / 8)
+            bound = max(radius(n), self.max_norm * inflation)
+            limit = min(limit, 2 * bound)
+        measured = large.measure(A, bound, limit, surveys)
+        if self.max_norm is None:
+            bound, is_suspect = measured.read()
+            if is_suspect or bound > large.LARGEST_ENTRY:
+                return None
+        return measured, large.squarings_for(bound, n)
+
+    def _exp(
+        self, found: tuple[large.Measured, int], identity: float, save: bool
+    ) -> tuple[Tensor, Saved]:
+        """The stages of many squarings would take much memory, and so are computed again."""
+        keep = save and found[1] <= large.FEW_SQUARINGS
+        Y, stages = large.exponential(*found, identity, keep=keep)
+        return Y, Saved(State.STAGES, stages=stages) if keep else NOTHING
+
+    def _stages(self, A: Tensor, saved: Saved) -> Sequence[Tensor] | None:
+        if saved.stages:
+            return [stage.contiguous() for stage in saved.stages]
+        found = self._measured(A, FULL, torch.empty_like(A), False)
+        return found and large.exponential(*found, 0.0, keep=True)[1]
+
+    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
+        if (found := self._measured(A, FULL, torch.empty_like(A), check)) is None:
+            return super().exp(A, check, State.NOTHING)
+        Q, saved = self._exp(found, 1.0, save is State.STAGES)
+        return Q.view(A.shape), saved
+
+    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
+        if (stages := self._stages(A, saved)) is None:
+            return super().derivative(A, NOTHING, X, adjoint)
+        if adjoint:
+            return _adjoint(stages, _flat(X), torch.empty_like(X), FULL)
+        lengths, D = lengths_of(_flat(X)), torch.empty_like(X)
+        half = matrix(_flat(X), lengths).times(0.5)
+        unit = large.derivative(stages, (half, half.adjoint().times(-1.0)))
+        large.convert(unit, D, (FULL, FULL), (1.0, 0.0), lengths)
+        return D
+
+    def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
+        memo = X.new_empty(1 + save, *X.shape)
+        if (found := self._measured(X, LOWER, memo[0], False)) is None:
+            return super().weight(X, base, save)
+        E, saved = self._exp(found, 0.0, save)
+        frame = (matrix(_flat(memo[1].copy_(base) if save else base)),)
+        W = multiply(E, [Product(frame, (matrix(E),), X.shape[-1])], 1.0, frame)
+        return W.view(X.shape), saved._replace(data=memo.view(-1))
+
+    def weight_adjoint(self, memo: Saved, G: Tensor) -> Tensor:
+        A, base, saved = memo_parts(memo, G)
+        if (stages := self._stages(A, saved)) is None:
+            return super().weight_adjoint(memo, G)
+        return _adjoint(stages, _flat(G), torch.empty_like(G), LOWER, _flat(base))
+
+    def exp_of_packed(self, packed: Tensor, layout: int, save: bool) -> tuple[Tensor, Saved]:
+        A = packed.new_empty(dense_shape(packed, layout))
+        if (found := self._measured(packed, layout, A, False)) is None:
+            return super().exp_of_packed(packed, layout, save)
+        Q, saved = self._exp(found, 1.0, save)
+        return Q.view(A.shape), saved
+
+    def packed_adjoint(self, packed: Tensor, layout: int, saved: Saved, G: Tensor) -> Tensor:
+        if not saved.stages:
+            return super().packed_adjoint(packed, layout, saved, G)
+        return _adjoint(saved.stages, _flat(G), torch.empty_like(packed), layout)
+
+
+def _adjoint(
+    stages: Sequence[Tensor], G: Tensor, result: Tensor, layout: int, base: Tensor | None = None
+) -> Tensor:
+    """The adjoint on G is the conjugate transpose of the derivative in the direction G^H."""
+    lengths, multiple = lengths_of(G), MULTIPLES[layout]
+    direction = matrix(G, lengths).adjoint()
+    if base is not None:
+        direction = matrix(multiply(G, [Product((direction,), (matrix(base),), G.shape[-1])]))
+    D = large.derivative(stages, (direction,))
+    large.convert(D, result, (FULL, layout), (-multiple, multiple), lengths)
+    return result

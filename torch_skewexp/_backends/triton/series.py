@@ -1,0 +1,44 @@
+"""What all the kernels share of the polynomial in `_math/short_series.py`, and of its products."""
+
+import math
+
+import triton
+import triton.language as tl
+
+from ..._math import short_series
+
+X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, short_series.COEFFICIENTS)
+
+# No entry of a factor is above this, where the generator is skew and a direction has a norm of 1.
+LIMIT = 16.0
+# The same for the generator of `_algorithms/gram.py`, which holds the squares of its angles.
+GRAM_LIMIT = 256.0
+# Each squaring doubles the loss of orthogonality, so a long run is repaired after this many.
+REPAIR_PERIOD = tl.constexpr(6)
+
+
+def radius(n: int) -> float:
+    """The norm up to which the polynomial's derivative takes at most a quarter of the contract."""
+    return min(0.75, (2.5 * 2.0**-23 * math.sqrt(n) * math.factorial(8)) ** (1 / 8))
+
+
+def scale_for(limit: float) -> float:
+    """The power of two that takes entries below `limit` to the top of float16's range."""
+    return 2.0 ** math.floor(math.log2(2**16 / limit))
+
+
+@triton.jit
+def halves(x: tl.tensor, dtype: tl.constexpr) -> tl.tuple:
+    high = x.to(dtype)
+    return high, (x - high.to(tl.float32)).to(dtype)
+
+
+@triton.jit
+def dot_of_halves(left: tl.tensor, right: tl.tensor) -> tl.tensor:
+    """For factors that have been scaled. See Note [Float32 from halves].
+
+    Tensor cores round towards zero as they add, so the sum starts anew, with its small terms.
+    """
+    left_high, left_low = halves(left, tl.float16)
+    right_high, right_low = halves(right, tl.float16)
+    return tl.dot(left_high, right_high, tl.dot(left_high, right_low, tl.dot(left_low, right_high)))
