@@ -1,20 +1,24 @@
 """Checks and times every public function on each GPU, and writes a table for the maintainers.
 
-Each row is one case of report_cases.py on one backend. Its error is against `linalg` in double
-precision on the CPU, as a share of the accuracy contract. The exit status is 1 if any row is wrong
-or fails. With no GPU, it checks the CPU.
+Each row is one case of report_cases.py on one backend. Its error is against double precision, as a
+share of the accuracy contract. Beside it are its launches, host syncs and peak memory, and how many
+times as long each peer takes. The exit status is 1 if any row is wrong or fails, or if the time ran
+out before the last one. With no GPU, it checks the CPU.
 
 The rows run in a second process, which is replaced after any failure, since one CUDA
 error spoils all later calls. So no error, crash or hang costs more than its own row.
 """
 
+import argparse
 import functools
+import math
 import multiprocessing
 import subprocess
 import sys
+import time
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -26,6 +30,7 @@ import torch
 from report_cases import NORM, Case, Run
 from timing import heading, race, row
 from torch import Tensor
+from torch.profiler import ProfilerActivity, profile
 
 import torch_skewexp as se
 from torch_skewexp.__main__ import devices
@@ -48,11 +53,12 @@ class Route(NamedTuple):
 
 
 def routes(name: str, device: torch.device) -> list[Route]:
-    found = [Route("auto"), Route("matmul"), Route("linalg")]
-    if not name.startswith(tuple(report_cases.WITH_HOST_SYNC)):
-        found += [Route("auto", NORM), Route("matmul", NORM)]
-        if device.type == "cuda" and not name.startswith("OrthogonalAdam"):
-            found.append(Route("auto", NORM, True))
+    """The other backends are checked on one size of each kind, which leaves time for the rest."""
+    found = [Route("auto")]
+    if name.endswith("x8"):
+        found += [Route("matmul"), Route("linalg")]
+    if (max_norm := report_cases.max_norm_of(name)) is not None:
+        found.append(Route("auto", max_norm, device.type == "cuda"))
     return found
 
 
@@ -68,10 +74,16 @@ def captured(run: Run) -> Run:
 
 
 @functools.lru_cache(maxsize=1)
-def case_and_answer(name: str, dtype: torch.dtype) -> tuple[Case, Tensor]:
-    case = report_cases.build(name, dtype)
-    with se.use_backend("linalg"):
-        return case, case.make(device="cpu", dtype=torch.promote_types(dtype, torch.float64))()
+def case_and_answer(
+    name: str, device: torch.device, dtype: torch.dtype
+) -> tuple[Case, Tensor | None]:
+    """A GPU gets the answer from PyTorch's products in float64, since a CPU would take minutes."""
+    case, is_cuda = report_cases.build(name, dtype), device.type == "cuda"
+    if case.error is not None:
+        return case, None
+    with se.use_backend("matmul" if is_cuda else "linalg"):
+        wide = torch.promote_types(dtype, torch.float64)
+        return case, case.make(device=device if is_cuda else "cpu", dtype=wide)().cpu()
 
 
 def measure(name: str, route: Route, options: dict[str, Any], seconds: float) -> list[Any]:
@@ -79,23 +91,51 @@ def measure(name: str, route: Route, options: dict[str, Any], seconds: float) ->
     if options["device"].type == "cuda":
         torch.cuda.set_device(options["device"].index or 0)
         torch.backends.cudnn.allow_tf32 = False  # This would blur the layers around our weights.
-    case, expected = case_and_answer(name, options["dtype"])
+    case, expected = case_and_answer(name, **options)
     run = route.around(case.make(**options))
-    bound = 10 * torch.finfo(options["dtype"]).eps * (case.n**0.5 + NORM)
-    error = ((run().cpu() - expected).norm() / expected.norm()).item() / bound
+    if case.error is None:
+        bound = 10 * torch.finfo(options["dtype"]).eps * (case.n**0.5 + NORM)
+        error = ((run().cpu() - expected).norm() / expected.norm()).item() / bound
+    else:
+        with se.use_backend(route.backend):
+            error = case.error(**options)
     return [error, 1e3 * race({"ours": run}, seconds, rounds=2)["ours"]]
 
 
-def against_peer(
-    place: int, name: str, route: Route, options: dict[str, Any], seconds: float
-) -> Any:
+def megabytes(run: Run, device: torch.device) -> float:
+    """How far a run raises the memory in use."""
+    if device.type != "cuda":
+        return timing.peak_bytes(run) / 1e6 if sys.platform == "linux" else math.nan
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    run()
+    return (torch.cuda.max_memory_allocated() - before) / 1e6
+
+
+def costs(name: str, route: Route, options: dict[str, Any]) -> list[Any]:
+    """Launches and host syncs, as the profiler sees them on a GPU, and the peak memory."""
+    run = route._replace(in_graph=False).around(case_and_answer(name, **options)[0].make(**options))
+    run(), run()  # The first runs check the kernels, and allocate any state.
+    memory = megabytes(run, options["device"])
+    if options["device"].type != "cuda":
+        return ["", "", memory]
+    with profile(activities=[ProfilerActivity.CPU, ProfilerActivity.CUDA]) as recorded:
+        run()
+    names = [event.name for event in recorded.events()]
+    launches = sum(name.startswith(("cudaLaunch", "cuLaunch")) for name in names)
+    return [launches, names.count("cudaStreamSynchronize"), memory]
+
+
+def peers_of(name: str, options: dict[str, Any]) -> list[str]:
+    return list(case_and_answer(name, **options)[0].peers)
+
+
+def against_peer(peer: str, name: str, options: dict[str, Any], seconds: float) -> str:
     """A peer's time over ours. It is measured apart, so that the peer's failure is not ours."""
-    case = case_and_answer(name, options["dtype"])[0]
-    if not case.peers:
-        return ""
-    runs = {"ours": route.around(case.make(**options)), "peer": case.peers[place](**options)}
-    times = race(runs, seconds, rounds=2)
-    return times["peer"] / times["ours"]
+    case = case_and_answer(name, **options)[0]
+    runs = {"ours": case.make(**options), "peer": case.peers[peer](**options)}
+    times, memory = race(runs, seconds, rounds=2), megabytes(runs["peer"], options["device"])
+    return f"{peer} {times['peer'] / times['ours']:.3g} ({memory:,.0f} MB)"
 
 
 def serve(connection: Connection) -> None:
@@ -116,8 +156,12 @@ def serve(connection: Connection) -> None:
 class Worker:
     """Calls functions in another process, and keeps the warnings and errors that they give."""
 
-    def __init__(self, timeout: float) -> None:
+    def __init__(self, timeout: float, seconds_in_all: float = math.inf) -> None:
         self.timeout, self.process, self.notes = timeout, None, {}
+        self.deadline = time.monotonic() + seconds_in_all
+
+    def time_left(self) -> float:
+        return max(0, self.deadline - time.monotonic())
 
     def call(self, title: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """The function's result, or None if it raised, crashed or hung."""
@@ -127,10 +171,11 @@ class Worker:
             self.process = context.Process(target=serve, args=(its_end,), daemon=True)
             self.process.start()
             its_end.close()
-        result, fault, heard = None, f"It gave no answer in {self.timeout:g} seconds.", []
+        timeout = min(self.timeout, self.time_left())
+        result, fault, heard = None, f"It gave no answer in {timeout:.3g} seconds.", []
         try:
             self.connection.send((function, arguments))
-            if self.connection.poll(self.timeout):
+            if self.connection.poll(timeout):
                 result, fault, heard = self.connection.recv()
         except (EOFError, OSError):
             self.process.join()
@@ -146,35 +191,34 @@ class Worker:
 def report_row(
     worker: Worker, name: str, route: Route, options: dict[str, Any], seconds: float
 ) -> bool:
-    title, arguments = f"{name}, {options['dtype']}, {route}", (name, route, options, seconds)
-    found = worker.call(title, measure, *arguments)
+    title = f"{name}, {options['dtype']}, {route}"
+    found = worker.call(title, measure, name, route, options, seconds)
     if found is None:
-        row(name, route, "FAILED", "", "", "")
+        row(name, route, "FAILED", *[""] * 5)
         return False
-    (error, milliseconds), ratios = found, ["", ""]
-    if route == Route("auto") or route.in_graph:
-        ratios = [worker.call(f"a peer of {title}", against_peer, i, *arguments) for i in (0, 1)]
-    ratios = ["peer failed" if ratio is None else ratio for ratio in ratios]
-    row(name, route, error if error <= 1 else f"WRONG: {error:.3g}", milliseconds, *ratios)
+    (error, milliseconds), ratios = found, []
+    counts = worker.call(f"the costs of {title}", costs, name, route, options) or ["?"] * 3
+    if route == Route("auto"):
+        for peer in worker.call(title, peers_of, name, options) or ():
+            ratio = worker.call(f"{peer} in {title}", against_peer, peer, name, options, seconds)
+            ratios.append(ratio or f"{peer} failed")
+    verdict = error if error <= 1 else f"WRONG: {error:.3g}"
+    row(name, route, verdict, milliseconds, *counts, "; ".join(ratios))
     return error <= 1
 
 
-def describe_machine() -> bool:
-    """Prints the installation, the driver and the GPUs. Returns whether the self-check passed."""
+def describe_machine() -> None:
+    """Prints the commit, the driver and the GPUs. Kernels check themselves in their rows."""
     gpus = "nvidia-smi --query-gpu=name,compute_cap,driver_version,memory.total --format=csv"
-    commands = [[sys.executable, "-m", "torch_skewexp"], gpus.split(), ["nvcc", "--version"]]
-    codes = []
-    print(f"```text\n{sys.platform}, Python {sys.version.split()[0]}, CUDA {torch.version.cuda}")
-    for command in commands:
+    commit = ["git", "-C", str(Path(__file__).parent), "describe", "--always", "--dirty"]
+    print(f"```text\n{sys.platform}, Python {sys.version.split()[0]}, PyTorch {torch.__version__}")
+    for command in (commit, gpus.split(), ["nvcc", "--version"]):
         try:
-            result = subprocess.run(command, capture_output=True, text=True, timeout=600)
+            result = subprocess.run(command, capture_output=True, text=True, timeout=20)
             print((result.stdout + result.stderr).strip())
-            codes.append(result.returncode)
         except (OSError, subprocess.TimeoutExpired) as error:
             print(f"{command[0]}: {type(error).__name__}")
-            codes.append(1)
     print("```")
-    return codes[0] == 0
 
 
 class Tee:
@@ -192,33 +236,46 @@ class Tee:
             file.flush()
 
 
+def sections(arguments: argparse.Namespace) -> Iterator[tuple[dict[str, Any], list[str]]]:
+    """The options and the cases of each table."""
+    dtypes = [arguments.dtype] if arguments.dtype else ["float32", "complex64", "float64"]
+    for device in [arguments.device] if arguments.device else devices()[1:] or devices():
+        for dtype in dtypes:
+            if device.type != "mps" or dtype in ("float32", "complex64"):
+                names = arguments.cases or report_cases.names(dtype, device.type == "cuda")
+                yield {"device": device, "dtype": getattr(torch, dtype)}, names
+
+
 def main() -> int:
     parser = timing.parser(__doc__, timing.DTYPES + timing.COMPLEX_DTYPES)
     parser.add_argument("--cases", nargs="+", help="such as 256x8, logm256x8 or Linear64x64")
     parser.add_argument("--output", type=Path, default=Path("report.md"))
-    parser.add_argument("--timeout", type=float, default=300, help="seconds allowed for one row")
+    parser.add_argument("--timeout", type=float, default=120, help="seconds allowed for one row")
+    parser.add_argument("--minutes", type=float, default=7.5, help="allowed for the whole report")
     parser.set_defaults(seconds=0.05, dtype=None)
     arguments = parser.parse_args()
-    worker = Worker(arguments.timeout)
+    worker, right, left_out = Worker(arguments.timeout, 60 * arguments.minutes), [], []
     with arguments.output.open("w") as file, redirect_stdout(Tee(file)):
-        right = [describe_machine()]
-        for device in [arguments.device] if arguments.device else devices()[1:] or devices():
-            for dtype in (
-                [arguments.dtype] if arguments.dtype else ["float32", "complex64", "float64"]
-            ):
-                if device.type == "mps" and dtype in ("float64", "complex128"):
-                    continue
-                print(f"\n## {device}, {dtype}")
-                heading("case", "backend", "error / contract", "ms", "x matrix_exp", "x Cayley")
-                options = {"device": device, "dtype": getattr(torch, dtype)}
-                for name in arguments.cases or report_cases.names(dtype):
-                    for route in routes(name, device):
+        describe_machine()
+        for options, names in sections(arguments):
+            print(f"\n## {options['device']}, {options['dtype']}")
+            counts = "launches", "host syncs", "peak MB"
+            heading("case", "backend", "error / contract", "ms", *counts, "a peer's time / ours")
+            for name in names:
+                for route in routes(name, options["device"]):
+                    if worker.time_left():
                         right.append(report_row(worker, name, route, options, arguments.seconds))
+                    else:
+                        left_out.append(name)
         for note, title in worker.notes.items():
             print(f"\nFirst seen in {title}:\n\n```text\n{note.strip()}\n```")
+        # Kernels that fail their self-check are replaced, and so leave every row right.
+        right.append(not any("self-check" in note for note in worker.notes))
         print(f"\n{right.count(False)} of {len(right)} checks failed")
+        if left_out:
+            print(f"The time ran out before {len(left_out)} rows: raise --minutes for them.")
     print(f"This report is in {arguments.output}. Please send it to the maintainers.")
-    return int(not all(right))
+    return int(not all(right) or bool(left_out))
 
 
 if __name__ == "__main__":

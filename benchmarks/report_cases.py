@@ -1,26 +1,30 @@
 """The cases of report.py: a call of each public function, with its backward pass if it has one.
 
 A case is named by its kind and two sizes. They are the batch and n for a function, and the inputs
-and outputs for a layer or a weight. An adapter's second size is that of its blocks.
+and outputs for a layer or a weight. An adapter's second size is that of its blocks. A Llama's are
+its width and its number of tokens.
 """
 
 import copy
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+import report_models
 import timing
 import torch
+import training
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 
 import torch_skewexp as se
+from torch_skewexp._switch import override
 
-NORM = 2
+NORM = 1
 Run = Callable[[], Tensor]
 # A maker takes the options of `.to`, and returns a run on copies of the same inputs.
 Maker = Callable[..., Run]
@@ -29,7 +33,9 @@ Maker = Callable[..., Run]
 class Case(NamedTuple):
     make: Maker
     n: int
-    peers: tuple[Maker, ...] = ()  # These use torch.matrix_exp and Cayley's map.
+    peers: Mapping[str, Maker] = {}
+    # A case that is not compared with double precision has its own error, as a share of its limit.
+    error: Callable[..., float] | None = None
 
 
 def _flat(*tensors: Tensor) -> Tensor:
@@ -57,6 +63,31 @@ def _function(function: Callable[..., Tensor], *inputs: Tensor) -> Maker:
     return make
 
 
+def _generators(batch: int, n: int, dtype: torch.dtype) -> Tensor:
+    """Skew matrices of norm about NORM. Exact norms of large inputs would take too long."""
+    if n <= 256:
+        some = timing.random_skew(min(batch, 64), n, NORM, dtype=dtype).view(-1, n, n)
+        return some[torch.arange(batch) % len(some)].squeeze(0)
+    A = timing.random_skew(batch, n, dtype=dtype)
+    return A * (NORM / (2 * math.sqrt(n) * A.std()))  # This is the edge of Wigner's semicircle.
+
+
+def _through_cpu(make: Maker) -> Maker:
+    """The same call on the CPU, and as much traffic each way as its result makes."""
+
+    def on_cpu(device: torch.device, **to: Any) -> Run:
+        run = make(device="cpu", **to)
+        on_device = run().to(device)
+        return lambda: (on_device.cpu(), run().to(device))[1]
+
+    return on_cpu
+
+
+def _forcing(make: Maker, **shortcuts: bool) -> Maker:
+    """Our own other method, as a peer. These rows show where each threshold belongs."""
+    return lambda **to: override(shortcuts)(make(**to))
+
+
 def _cayley(A: Tensor) -> Tensor:
     return timing.cayley(A.shape[-1], dtype=A.dtype, device=A.device)(A)
 
@@ -69,13 +100,13 @@ def _time_points(A: Tensor) -> Tensor:
 # Each function takes a skew matrix of norm NORM, a random matrix, and the first one's exponential.
 FUNCTIONS: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
     "skew": lambda A, X, Q: _function(se.skew, X),
+    "expm_at_many_t": lambda A, X, Q: _function(lambda A: se.expm(A, t=_time_points(A)), A),
     "expm_at_one_t": lambda A, X, Q: _function(partial(se.expm, t=torch.tensor(0.5)), A),
     "expm_multiply": lambda A, X, Q: _function(se.expm_multiply, A, X[..., :4]),
     "dexp": lambda A, X, Q: _function(se.dexp, A, X),
     "dexp_adjoint": lambda A, X, Q: _function(se.dexp_adjoint, A, X),
 }
 WITH_HOST_SYNC: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
-    "expm_at_many_t": lambda A, X, Q: _function(lambda A: se.expm(A, t=_time_points(A)), A),
     "dexp_inv": lambda A, X, Q: _function(lambda X, A: se.dexp_inv(A, X), X, A),
     "schur": lambda A, X, Q: _function(lambda X, A: se.schur(A).dexp(X), X, A),
     "conjugate_distance": lambda A, X, Q: _function(lambda A: se.conjugate_distance(A.detach()), A),
@@ -153,9 +184,12 @@ def _layer(kind: str, n: int, k: int, dtype: torch.dtype) -> Case:
     elif kind in ("merge", "rebase", "auto_rebase"):
         options = {"before": {"merge": se.merge, "rebase": se.rebase}.get(kind, _step_and_rebase)}
     ours = _module(_away_from_zero(nn.Sequential(*layers), n), x, **options)
-    maps = () if options else ("matrix_exp", "cayley")
-    peers = (_module(parametrizations.orthogonal(linear(), "weight", how), x) for how in maps)
-    return Case(ours, n, tuple(peers))
+    maps = {} if options else {"PyTorch's default": None, "Cayley": "cayley"}
+    peers = {
+        name: _module(parametrizations.orthogonal(linear(), "weight", how), x)
+        for name, how in maps.items()
+    }
+    return Case(ours, n, peers)
 
 
 def _optimizer(kind: str, n: int, k: int, dtype: torch.dtype) -> Case:
@@ -163,13 +197,12 @@ def _optimizer(kind: str, n: int, k: int, dtype: torch.dtype) -> Case:
     starts = torch.linalg.qr(torch.randn(4, n, k, dtype=dtype)).Q.contiguous()
     gradients = torch.randn_like(starts) / math.sqrt(n)
 
-    def make(**to: Any) -> Run:
+    def make(method: Callable[..., torch.optim.Optimizer], **to: Any) -> Run:
         values = starts.to(**to)
         weights = [nn.Parameter(value.clone()) for value in values]
         for weight, gradient in zip(weights, gradients.to(**to), strict=True):
             weight.grad = gradient
-        options = {"eps": 1} if kind == "OrthogonalAdam" else {}
-        optimizer = getattr(se, kind)(weights, lr=0.05, **options)
+        optimizer = method(weights, lr=0.05)
 
         def run() -> Tensor:
             for weight, value in zip(weights, values, strict=True):
@@ -179,36 +212,87 @@ def _optimizer(kind: str, n: int, k: int, dtype: torch.dtype) -> Case:
 
         return run
 
-    return Case(make, n)
+    ours = partial(getattr(se, kind), **({"eps": 1} if kind == "OrthogonalAdam" else {}))
+    names = (
+        ["AdamW", "Muon"] if hasattr(torch.optim, "Muon") and not dtype.is_complex else ["AdamW"]
+    )
+    peers = {name: partial(make, getattr(torch.optim, name)) for name in names}
+    return Case(partial(make, ours), n, peers)
+
+
+def _training(n: int, k: int) -> Case:
+    """Whole steps of Adam on eight of our layers."""
+    methods = [training.CAYLEY, training.DEFAULT, training.OPTIMIZER]
+    methods += [training.GEOOPT[0]] * bool(find_spec("geoopt"))
+    peers = {method: partial(report_models.training_step, method, n, k) for method in methods}
+    ours = partial(report_models.training_step, training.LAYER, n, k)
+    return Case(ours, n, peers, partial(report_models.defect_after_training, n, k))
+
+
+def _llama(width: int, tokens: int) -> Case:
+    step = partial(report_models.llama_step, width, tokens)
+    peers = {name: partial(step, name) for name in ("LoRA", "PEFT's OFT")}
+    return Case(partial(step, "ours"), width, peers, partial(report_models.merging_error, width))
+
+
+def _peers(kind: str, make: Maker, A: Tensor, X: Tensor) -> dict[str, Maker]:
+    if kind == "expm":
+        peers = {"matrix_exp": _function(torch.matrix_exp, A), "Cayley": _function(_cayley, A)}
+        return peers | {"no tensor cores": _forcing(make, tensor_cores=False)}
+    if kind == "expm_at_many_t":
+        by_hand = _function(lambda A: se.expm(_time_points(A)[..., None, None] * A), A)
+        return {"by hand": by_hand, "factoring": _forcing(make, factor_once=True)}
+    if kind == "expm_multiply":
+        by_hand = _function(lambda A, X: se.expm(A) @ X, A, X[..., :4])
+        return {"by hand": by_hand, "the series": _forcing(make, action=True, action_series=True)}
+    return {"through the CPU": _through_cpu(make)} if kind in WITH_HOST_SYNC else {}
+
+
+def _parse(name: str) -> tuple[str, int, int]:
+    kind, first, second = re.fullmatch(r"(\D*)(\d+)x(\d+)", name).groups()
+    return kind or "expm", int(first), int(second)
+
+
+def max_norm_of(name: str) -> float | None:
+    """The bound under which a case needs no host sync, or None if a graph cannot capture it."""
+    kind = _parse(name)[0]
+    if kind in (*WITH_HOST_SYNC, "OrthogonalAdam", "training", "Llama"):
+        return None
+    return 1.1 * NORM if kind in ("expm", *FUNCTIONS) else 2
 
 
 def build(name: str, dtype: torch.dtype) -> Case:
     torch.manual_seed(0)
-    kind, first, second = re.fullmatch(r"(\D*)(\d+)x(\d+)", name).groups()
-    kind, sizes = kind or "expm", (int(first), int(second))
+    kind, *sizes = _parse(name)
     if kind.startswith("Orthogonal"):
         return _optimizer(kind, *sizes, dtype)
+    if kind in ("training", "Llama"):
+        return (_training if kind == "training" else _llama)(*sizes)
     if kind not in ("expm", *FUNCTIONS, *WITH_HOST_SYNC):
         return _layer(kind, *sizes, dtype)
-    A = timing.random_skew(*sizes, NORM, dtype=dtype)
+    X = torch.randn_like(A := _generators(*sizes, dtype))
     if kind == "expm":
-        peers = _function(torch.matrix_exp, A), _function(_cayley, A)
-        return Case(_function(se.expm, A), sizes[1], peers)
-    make = (FUNCTIONS | WITH_HOST_SYNC)[kind](A, torch.randn_like(A), se.expm(A))
-    return Case(make, sizes[1])
+        make = _function(se.expm, A)
+    else:
+        make = (FUNCTIONS | WITH_HOST_SYNC)[kind](A, X, se.expm(A) if "logm" in kind else A)
+    return Case(make, sizes[1], _peers(kind, make, A, X))
 
 
-def names(dtype: str) -> list[str]:
-    """All the cases. Their sizes reach each kernel, and a batch beyond cuSOLVER's limit."""
-    found = ["65536x2", "65536x3", "16384x4", "4096x8", "1024x16", "256x32", "64x64", "1x64"]
-    found += ["16x128", "1x1024"]
-    found += [kind + size for kind in FUNCTIONS | WITH_HOST_SYNC for size in ("256x8", "2x96")]
-    found += ["logm40000x3", "expm_multiply1x1024", "Linear64x64", "Linear512x16", "Linear48x32"]
-    for kind in ("OrthogonalSGD", "OrthogonalAdam"):
-        found += [kind + size for size in ("16x16", "512x512", "1024x8")]
-    if dtype == "float32":
-        found += ["Linear512x512", "matrix_free1024x1024", "cached16x16", "LSTM16x64"]
-        found += ["orthogonal_conv8x16", "adapter1024x32", "merge64x64"]
-        found += [kind + size for kind in ("rebase", "auto_rebase") for size in ("64x64", "256x8")]
-        found += ["peft256x32"] * bool(find_spec("peft"))
-    return found
+def names(dtype: str, is_gpu: bool) -> list[str]:
+    """All the cases, the most telling first. No kernel was tuned to n = 24, 65, 96, 200 or 1000."""
+    found = ["256x8", "256x32", "16x65", "1x256", "Linear4096x4", "OrthogonalAdam512x512"]
+    if dtype != "float32":
+        return [*found, "1x1000", "logm64x64", "expm_at_many_t2x96"]
+    if is_gpu:
+        found += ["65536x16", "16384x32", "4096x64", "1024x128", "128x256", "8x1024", "1x4096"]
+        found += ["Llama2048x16384"] * bool(find_spec("peft"))
+        found += ["training1024x1024", "expm_multiply1x4096", "logm262144x3", "logm1x1024"]
+    found += ["65536x3", "4096x24", "256x96", "16x200", "1x1000"]
+    found += ["training16x16", "training64x64", "training256x256", "Linear1024x64"]
+    found += [kind + "256x8" for kind in FUNCTIONS | WITH_HOST_SYNC]
+    for kind in ("logm", "schur", "expm_at_many_t", "expm_multiply"):
+        found += [kind + size for size in ("64x64", "1x512")]
+    found += ["OrthogonalSGD16x16", "OrthogonalSGD1024x8", "OrthogonalAdam1024x8"]
+    found += ["Linear96x96", "Linear48x32", "matrix_free1024x1024", "cached16x16", "LSTM16x64"]
+    found += ["orthogonal_conv8x16", "adapter1024x32", "merge64x64", "rebase256x8"]
+    return found + ["auto_rebase64x64"] + ["peft256x32", "Llama256x256"] * bool(find_spec("peft"))

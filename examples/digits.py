@@ -52,6 +52,8 @@ class Contestant:
             loss = nn.functional.cross_entropy(self.model(x), y)
         loss.backward()
         self.optimizer.step()
+        if x.is_cuda:
+            torch.cuda.synchronize()
         self.times.append(time.perf_counter() - start)
 
 
@@ -62,7 +64,9 @@ def main() -> None:
     arguments = parser.parse_args()
 
     torch.manual_seed(0)
-    (data, (x, y)), start = images.load(), network(arguments.depth)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    data, (x, y) = ((pixels.to(device), labels.to(device)) for pixels, labels in images.load())
+    start = network(arguments.depth).to(device)
     contestants = {name: Contestant(name, start, arguments.epochs) for name in (*LAYERS, OPTIMIZER)}
     for epoch in tqdm(range(arguments.epochs), unit="epoch"):
         # They take turns at every batch, so that a busy machine slows them all alike.
@@ -76,7 +80,7 @@ def main() -> None:
     times = {name: statistics.median(contestant.times) for name, contestant in contestants.items()}
     for name, contestant in contestants.items():
         accuracy = (contestant.model(x).argmax(1) == y).float().mean().item()
-        W = torch.stack([layer.weight for layer in contestant.hidden]).double()
+        W = torch.stack([layer.weight for layer in contestant.hidden]).cpu().double()
         error = (W.mT @ W - torch.eye(64)).abs().max().item()
         ms, speed = 1e3 * times[name], times["PyTorch's default layer"] / times[name]
         print(f"{name:23}  {accuracy:13.1%}  {error:13.1e}  {ms:10.1f} ms  {speed:5.1f}")

@@ -102,7 +102,10 @@ def test_links_and_named_tests_exist():
 @pytest.mark.parametrize(
     ("command", "words"),
     [
-        ("examples/digits.py --epochs 1 --depth 2", "native"),
+        (
+            "examples/digits.py --epochs 1 --depth 2",
+            "triton" if torch.cuda.is_available() else "native",
+        ),
         ("examples/conjugate_curves.py", "crosses"),
         ("examples/spinning_body.py", "unwrap"),
         ("examples/quantum_gate.py --steps 3", "infidelity"),
