@@ -19,7 +19,10 @@ _LOADER = "_load_pretrained_model"
 
 
 def _check(model: nn.Module, arguments: dict[str, Any]) -> None:
-    modules = [model.get_submodule(key.rpartition(".")[0]) for key in arguments["expected_keys"]]
+    # Before 5.25, transformers also expects the keys of the other adapters of the same type.
+    newest = list(getattr(model, "peft_config", [""]))[-1]
+    keys = [key for key in arguments["expected_keys"] if newest in key.split(".")]
+    modules = [model.get_submodule(key.rpartition(".")[0]) for key in keys]
     rotations = [module for module in modules if isinstance(module, RotationModule)]
     if not rotations:
         return
