@@ -1,8 +1,11 @@
 """Fine-tuning a Llama by rotations: both of our routes, beside PEFT's OFT and the frozen model."""
 
 import copy
+import statistics
+import timeit
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import timing
 import torch
@@ -109,5 +112,25 @@ def merging() -> None:
         row(name, f"{((singular_values(merged) - before).abs() / before[:, :1]).max():.1e}")
 
 
+def merging_cost() -> None:
+    """A wide layer, whose dense rotation would be 32 times the size of its weight."""
+    base = nn.Sequential(nn.Linear(8192, 256))
+    config = ExpOFTConfig(oft_block_size=BLOCK, target_modules=["0"], init_weights=False)
+    model, ours = get_peft_model(copy.deepcopy(base), config), se.rotation_adapter(base[0], BLOCK)
+    nn.init.normal_(ours.parametrizations.weight[0].generator, std=0.1)
+    times: dict[str, list[float]] = {"se.merge": [], "merge_adapter": [], "unmerge_adapter": []}
+    peaks = {}
+    for turn in range(41):
+        runs = partial(se.merge, copy.deepcopy(ours)), model.merge_adapter, model.unmerge_adapter
+        for name, run in zip(times, runs, strict=True):
+            if turn == 40:
+                peaks[name] = timing.peak_bytes(run) / (4 * 8192 * 256)
+            else:
+                times[name].append(timeit.timeit(run, number=1))
+    heading("`Linear(8192, 256)`", "ms", "Peak memory, in weights")
+    for name, found in times.items():
+        row(f"`{name}`", 1e3 * statistics.median(found), peaks[name])
+
+
 if __name__ == "__main__":
-    timing.run_parts(__doc__, llama, merging)
+    timing.run_parts(__doc__, llama, merging, merging_cost)

@@ -34,6 +34,12 @@ def adapted_conv1d():
     return adapted(Conv1D(6, 7))
 
 
+def by_columns():
+    from transformers.pytorch_utils import Conv1D
+
+    return se.orthogonal(Conv1D(6, 4), blocks=3, blocks_dim=1)
+
+
 def attention():
     return se.orthogonal(nn.MultiheadAttention(4, 2), "in_proj_weight", blocks=3)
 
@@ -62,6 +68,7 @@ KINDS = {
     "blocks": (lambda: se.orthogonal(nn.Linear(5, 4), blocks=2), (5, 5)),
     "transposed": (lambda: se.orthogonal_conv(nn.ConvTranspose2d(3, 2, 3, 2)), (2, 3, 3, 3)),
     "dilated": (lambda: circular(3, 2, 3, 2, 2, 2), (2, 3, 4, 4)),
+    "columns": (by_columns, (5, 4)),
     "adapter_conv1d": (adapted_conv1d, (5, 7)),
     "adapter_embedding": (adapted_embedding, (2, 5)),
 }
@@ -130,4 +137,6 @@ def layer_defect(layer, kind):
         return defect(operator_matrix(layer, 4))
     blocks = {"kernel": 2, "lstm": 4, "gru": 3, "packed": 3, "blocks": 2}.get(kind)
     found = weights(layer).values()
+    if kind == "columns":
+        return max(defect(block) for W in found for block in W.chunk(3, 1))
     return max(defect(W.view(blocks, len(W) // blocks, -1) if blocks else W) for W in found)

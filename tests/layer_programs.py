@@ -113,6 +113,7 @@ KINDS = {
     "wide Conv1D": linear(3, 11, conv1d),
     "thin unitary": linear(2, 7, COMPLEX),
     "blocks": linear(6, 6, blocks=2),
+    "blocks of columns": linear(4, 12, conv1d, blocks=3, blocks_dim=1),
     "no base": linear(5, 5, use_trivialization=False),
     "thin with no base": linear(7, 2, use_trivialization=False),
     "cayley": Kind(orthogonal(nn.Linear, 5, 5, orthogonal_map="cayley"), (5,)),

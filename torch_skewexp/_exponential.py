@@ -1,5 +1,6 @@
 """The exponential and its derivatives, as functions."""
 
+import torch
 from torch import Tensor
 
 from ._algorithms.costs import factoring_pays_on_a_gpu
@@ -46,8 +47,10 @@ def generator(A: Tensor, check: bool = True) -> Tensor:
     ready = check_square(A, "A")
     if ready is A or not check:
         return ready
-    # In half precision any flaw that passes the check may be rounding. So this check has a time
-    # point of zero, which never warns, and later ones find an exactly skew matrix.
+    if A.dtype == torch.bfloat16:  # Its rounding is so coarse that the check sees a quarter of it.
+        ready = ready.lerp(-ready.mT, 3 / 8)
+    # In half precision any small flaw may be rounding. So this check has a time point of zero, at
+    # which only a large one counts, and later checks find an exactly skew matrix.
     return checked_skew(ready, ready.new_zeros((*A.shape[:-2], 1)), setting.backend)
 
 
@@ -92,8 +95,8 @@ def expm(A: Tensor, *, t: float | Tensor | None = None, check: bool = True) -> T
         A: of shape `(..., n, n)`, real or complex. Its gradient is skew.
         t: real times, which broadcast against the batch shape. The result is then exp(t A), and is
             differentiable in both. Where that is quicker, each A is factored once for all of them.
-        check: whether to refuse an A that is far from skew, as a mistake, and to warn if the part
-            that is dropped would change the result. On a GPU this takes a host sync.
+        check: whether to refuse an A that is not skew, beyond rounding and a little noise. On a
+            GPU this takes a host sync.
 
     Returns:
         The exponentials, of shape `(..., n, n)`.
@@ -150,11 +153,15 @@ def dexp(A: Tensor, X: Tensor, *, trivialized: bool = False) -> Tensor:
     backend = setting.backend
     products = by_products(backend, check_square(A, "A"))
     ready, factors, X = _factored(A, X, "X", always=bool(trivialized) and not products)
-    D = derivative(ready, factors, X, False, backend)
-    if trivialized:
-        Q = exp(ready, False, backend) if products else compose(ready, factors, backend)
-        D = matrices.skew(product(Q.mH, D))
-    return D.to(A.dtype)
+    return dexp_from(ready, factors, X, bool(trivialized), backend).to(A.dtype)
+
+
+def dexp_from(A: Tensor, factors: Tensor, X: Tensor, trivialized: bool, backend: str) -> Tensor:
+    D = derivative(A, factors, X, False, backend)
+    if not trivialized:
+        return D
+    Q = compose(A, factors, backend) if factors.shape[-2] else exp(A, False, backend)
+    return matrices.skew(product(Q.mH, D))
 
 
 def dexp_adjoint(A: Tensor, G: Tensor) -> Tensor:
@@ -203,9 +210,13 @@ def dexp_inv(A: Tensor, D: Tensor, *, trivialized: bool = False) -> Tensor:
         True
     """
     ready, factors, D = _factored(A, D, "D", always=True)
+    return dexp_inv_from(ready, factors, D, bool(trivialized), setting.backend).to(A.dtype)
+
+
+def dexp_inv_from(A: Tensor, factors: Tensor, D: Tensor, trivialized: bool, backend: str) -> Tensor:
     if not trivialized:
-        D = product(compose(ready, factors, setting.backend).mH, D)
-    return solve(ready, factors, D, setting.backend).to(A.dtype)
+        D = product(compose(A, factors, backend).mH, D)
+    return solve(A, factors, D, backend)
 
 
 def conjugate_distance(A: Tensor) -> Tensor:

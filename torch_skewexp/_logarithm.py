@@ -4,11 +4,29 @@ import torch
 from torch import Tensor
 
 from ._algorithms.logarithm import NOISE
+from ._algorithms.polar import MAX_DEFECT
 from ._autograd import logarithm
+from ._autograd.product import product
 from ._backends.choice import setting
 from ._checks import check_like, check_square
+from ._compat.tracing import statically_true
 from ._math.batches import broadcast
 from ._math.factors import no_factors
+from ._math.matrices import eye_like, norm_of
+
+
+def _rotations(Q: Tensor) -> Tensor:
+    """Q in the dtype that it is computed in, and past any refusal for bfloat16's own rounding.
+
+    One step of Newton and Schulz's iteration does that, and leaves the nearest rotation as it is.
+    """
+    ready = check_square(Q, "Q")
+    if Q.dtype != torch.bfloat16 or statically_true(Q.shape[-1] == 0):
+        return ready
+    defect = product(ready.mT, ready) - eye_like(ready)
+    worst, limit = defect.detach().abs().amax((-2, -1)), 4 * torch.finfo(Q.dtype).eps
+    is_rounding = (worst > MAX_DEFECT / 2) & (worst <= limit) & (norm_of(defect.detach()) <= 0.5)
+    return ready - product(ready, defect.where(is_rounding[..., None, None], 0)) / 2
 
 
 def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
@@ -32,7 +50,7 @@ def logm(Q: Tensor, *, near: Tensor | None = None) -> Tensor:
         >>> se.logm(se.expm(A))[1, 0], se.logm(se.expm(A), near=0.9 * A)[1, 0]
         (tensor(-2.2832), tensor(4.))
     """
-    ready = check_square(Q, "Q")
+    ready = _rotations(Q)
     if near is None:
         guide = no_factors(ready)
     else:
@@ -66,7 +84,7 @@ def unwrap(Q: Tensor, dim: int = 0, *, start: Tensor | None = None, noise: float
         >>> se.unwrap(Q)[:, 1, 0].round().tolist()
         [0.0, 2.0, 4.0, 6.0, 8.0]
     """
-    ready = check_square(Q, "Q")
+    ready = _rotations(Q)
     if not (0 <= dim < Q.dim() - 2 or -Q.dim() <= dim < -2):
         raise ValueError(f"dim = {dim} is not a batch axis of Q, whose shape is {tuple(Q.shape)}")
     if not 0 <= noise < 1:

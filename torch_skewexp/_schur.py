@@ -1,37 +1,35 @@
 """The Schur form as an object, to factor once and use many times."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from ._autograd.exponential import factor
+from ._autograd.angles import angles, frozen
+from ._autograd.exponential import derivative, factor
 from ._autograd.inverse import plane_map
 from ._autograd.layouts import checked_skew
 from ._autograd.time_points import exp_at_times
 from ._backends.choice import setting
 from ._checks import check_like, check_time_points
-from ._compat.tracing import carries_derivative, run_when_traced
-from ._exponential import generator
+from ._compat.tracing import carries_derivative
+from ._exponential import dexp_from, dexp_inv_from, generator
 from ._math.angles import distance_to_locus
 from ._math.batches import Nesting, broadcast
 from ._math.factors import (
     DEXP,
     DEXP_ADJOINT,
     DEXP_INVERSE,
+    INVERSE,
     TRIVIALIZED,
     TRIVIALIZED_INVERSE,
-    angles_of,
     sorted_planes,
 )
-from ._math.matrices import skew
 
 
 class Schur:
     """What `schur` returns. Its methods broadcast their arguments against the batch of A."""
 
     def __init__(self, A: Tensor) -> None:
-        ready = generator(A).detach()
+        ready = generator(A)
         self._dtype, self._backend = A.dtype, setting.backend
         self._factors = factor(ready, self._backend, check=True)
         self._generator = ready.clone()
@@ -39,17 +37,23 @@ class Schur:
     @property
     def angles(self) -> Tensor:
         """Descending: n // 2 that are not negative, or for a complex A n of either sign."""
-        n, angles = self._factors.shape[-1], sorted_planes(self._factors).angles
-        return angles if self._dtype.is_complex else angles[..., : n // 2].to(self._dtype)
+        n, found = self._factors.shape[-1], angles(self._generator, self._factors)
+        if self._dtype.is_complex:
+            return found.sort(dim=-1, descending=True, stable=True).values
+        found = found.abs().sort(dim=-1, descending=True, stable=True).values
+        return found[..., : n // 2].to(self._dtype)
 
     @property
     def vectors(self) -> Tensor:
         """An orthogonal R (..., n, n) whose columns 2j and 2j + 1 span plane j.
 
         R^T A R has the blocks [[0, -angle], [angle, 0]]. For odd n, A maps the last column to zero.
-        For a complex A it is a unitary V, and A = V diag(i angles) V^H.
+        For a complex A it is a unitary V, and A = V diag(i angles) V^H. It has no derivative.
         """
-        n, rows = self._factors.shape[-1], sorted_planes(self._factors).rows
+        n, rows = (
+            self._factors.shape[-1],
+            sorted_planes(frozen(self._generator, self._factors)).rows,
+        )
         if self._dtype.is_complex:
             return rows.mH.resolve_conj()
         rows = torch.stack(rows.tensor_split(2, -2), -2).flatten(-3, -2)
@@ -60,8 +64,7 @@ class Schur:
         A = self._generator
         nesting = Nesting(A, t := check_time_points(t, A))
         t = nesting.nest(t, 1)[..., 0, 0]
-        # On a GPU, checking A again for these time points would cost a host sync.
-        A = checked_skew(A, t, self._backend) if A.is_cpu else skew(A)
+        A = checked_skew(A, t, self._backend)
         return nesting.restore(exp_at_times(A, self._factors, t, self._backend)).to(self._dtype)
 
     def dexp(self, X: Tensor, *, trivialized: bool = False) -> Tensor:
@@ -78,28 +81,26 @@ class Schur:
 
     def conjugate_distance(self) -> Tensor:
         """As `torch_skewexp.conjugate_distance`, of shape (...)."""
-        angles, n = angles_of(self._factors), self._factors.shape[-1]
-        distance = distance_to_locus(angles, n, self._dtype.is_complex)
+        found, n = angles(self._generator, self._factors), self._factors.shape[-1]
+        distance = distance_to_locus(found, n, self._dtype.is_complex)
         return distance if self._dtype.is_complex else distance.to(self._dtype)
 
     def _map(self, X: Tensor, name: str, bits: int) -> Tensor:
         X = check_like(X, name, self._generator, self._dtype)
-        return plane_map(*broadcast(self._factors, X), bits, self._backend).to(self._dtype)
-
-
-@run_when_traced
-def _warn_of_lost_gradient() -> None:
-    warnings.warn(
-        "schur(A) is constant in A, so no derivative reaches A through it: use expm(A, t=...) and "
-        "the dexp functions, which are differentiable in A, or pass A.detach()",
-        stacklevel=3,
-    )
+        if not carries_derivative(self._generator):
+            return plane_map(*broadcast(self._factors, X), bits, self._backend).to(self._dtype)
+        A, factors, X = broadcast(self._generator, self._factors, X)
+        if bits == DEXP_ADJOINT:
+            return derivative(A, factors, X, True, self._backend).to(self._dtype)
+        function = dexp_inv_from if bits & INVERSE else dexp_from
+        trivialized = bits in (TRIVIALIZED, TRIVIALIZED_INVERSE)
+        return function(A, factors, X, trivialized, self._backend).to(self._dtype)
 
 
 def schur(A: Tensor) -> Schur:
     """Factors the skew part of A once, to use it many times.
 
-    The result is constant in A, and there is a warning if A requires a gradient.
+    All but its vectors are differentiable in A, as the functions of the same names are.
 
     Args:
         A: skew, of shape `(..., n, n)`, real or complex.
@@ -116,7 +117,4 @@ def schur(A: Tensor) -> Schur:
         >>> factors.angles.shape, factors.expm(torch.linspace(0, 1, 9)).shape
         (torch.Size([2]), torch.Size([9, 5, 5]))
     """
-    factors = Schur(A)
-    if carries_derivative(A):
-        _warn_of_lost_gradient()
-    return factors
+    return Schur(A)

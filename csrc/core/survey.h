@@ -21,6 +21,9 @@ struct Alarm {
 };
 
 template <class V> struct Survey {
+  // A dropped entry above this is a mistake, as in _math/skew_check.py.
+  static constexpr Scalar<V> notable = sizeof(Scalar<V>) == 8 ? 2e-6 : 1e-3;
+
   V size{};       // This is max |A|, or a little less if A is complex.
   V asymmetry{};  // This is max |A + A'|, or a little more.
   V poison{};     // This is zero, or NaN if an entry is not finite.
@@ -48,8 +51,15 @@ template <class V> struct Survey {
 
   // Whether the caller should look at this matrix: it is far from skew, or taking its skew part
   // drops entries that are above `least`, and may be more than rounding.
-  SKEWEXP_INLINE Mask<V> is_suspect(Scalar<V> least = 1e-3) const {
-    const V tolerance = greater(constant<V>(2 * least), 8 * epsilon<V> * size);
+  SKEWEXP_INLINE Mask<V> is_suspect(Scalar<V> least = notable) const { return drops(least, 8); }
+
+  // The caller's own verdict on an n x n matrix, for a kernel that cannot ask for it.
+  SKEWEXP_INLINE Mask<V> is_refused(int n) const {
+    return drops(notable, 20 * sqrt(Scalar<V>(n)));
+  }
+
+  SKEWEXP_INLINE Mask<V> drops(Scalar<V> least, Scalar<V> roundings) const {
+    const V tolerance = greater(constant<V>(2 * least), roundings * epsilon<V> * size);
     return far_from_skew() | (asymmetry > tolerance + poison);
   }
 

@@ -23,7 +23,7 @@ template <class N> struct FusedCall : skewexp_fused_call {
   // Zero, or NaN to add to the result. With `reports`, this thread raises the alarm.
   SKEWEXP_INLINE Real<N> poison(const Survey<Real<N>>& survey, bool reports) const {
     Alarm{check == SKEWEXP_CHECK_SETS_FLAG && reports, flag}.raise_if(survey.is_suspect());
-    const bool refused = check == SKEWEXP_CHECK_GIVES_NAN && survey.far_from_skew();
+    const bool refused = check == SKEWEXP_CHECK_GIVES_NAN && survey.is_refused(n);
     return refused ? Real<N>(NAN) : survey.poison;
   }
 };

@@ -1,9 +1,12 @@
 """Living with PyTorch: its precision switches, and its cache of compiled graphs."""
 
+import itertools
+import linecache
 import os
 import subprocess
 import sys
 import threading
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -85,14 +88,9 @@ def answers_now_and_later():
     return found
 
 
-@contextmanager
 def inside_a_kernel(device):
-    """The guard takes a device's name, so CUDA's switches can be tested with no GPU."""
-    precision.full_products.enter(device)
-    try:
-        yield
-    finally:
-        precision.full_products.leave()
+    """The guard takes only a device's name, so CUDA's switches can be tested with no GPU."""
+    return precision.full_precision_on(torch.device(device))
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -142,6 +140,73 @@ def test_another_thread_reads_the_switches_during_our_calls():
         while not done.wait(1e-4):
             assert None not in answers()
         working.result()
+        assert answers()[:2] == ["high", True]
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("kind", ["cpu", "cuda"])
+def test_the_next_call_makes_up_for_ctrl_c_at_any_line(name, kind):
+    with switched(name):
+        expected = answers_now_and_later()
+
+    def call():
+        with inside_a_kernel(kind):
+            pass
+
+    def trace(frame, event, _):
+        is_ours = frame.f_code.co_filename == precision.__file__
+        # Python takes no signal between the end of a `with` block and its release of a lock.
+        releases = "with self.lock" in linecache.getline(precision.__file__, frame.f_lineno)
+        if is_ours and event == "line" and not releases and next(lines) == last:
+            raise KeyboardInterrupt
+        return trace
+
+    errors = []  # As a notebook does, this keeps the frames alive.
+    for last in itertools.count():  # noqa: B007
+        lines, tracer = itertools.count(), sys.gettrace()
+        with switched(name):
+            sys.settrace(trace)
+            try:
+                call()
+                break
+            except KeyboardInterrupt as error:
+                errors.append(error)
+            finally:
+                sys.settrace(tracer)
+            call()
+            assert answers_now_and_later() == expected, traceback.format_tb(
+                errors[-1].__traceback__
+            )
+    assert len(errors) > 10
+
+
+@pytest.mark.parametrize("first", ["ours", "the compiler"])
+def test_another_thread_compiles_during_our_call(first):
+    has_started, may_finish = threading.Event(), threading.Event()
+
+    @torch.compiler.assume_constant_result
+    def pause():
+        has_started.set()
+        assert may_finish.wait(60)
+
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: (pause(), x + 1)[1], backend="eager")
+    with switched("high"), ThreadPoolExecutor(1) as pool:
+        if first == "ours":
+            with inside_a_kernel("cuda"):
+                compiling = pool.submit(compiled, torch.ones(1))
+                assert has_started.wait(60)
+            may_finish.set()
+            compiling.result()
+        else:
+            compiling = pool.submit(compiled, torch.ones(1))
+            assert has_started.wait(60)
+            with inside_a_kernel("cuda"):
+                may_finish.set()
+                compiling.exception()
+        for thread in threading.enumerate():
+            if "_restore_after" in thread.name:
+                thread.join()
         assert answers()[:2] == ["high", True]
 
 

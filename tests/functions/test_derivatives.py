@@ -85,14 +85,13 @@ def test_schur_form(any_kernel, dtype, n):
 def test_one_factorization_serves_many_directions_and_times(device, monkeypatch):
     A, X = uniform(2, 7).to(device), uniform(5, 1, 7).to(device)
     close(se.dexp(A, X), daleckii_krein(A, X), 1e-14)
-    with pytest.warns(UserWarning, match="constant in A"):
-        factors = se.schur(A.requires_grad_())
+    factors = se.schur(A.requires_grad_())
     monkeypatch.setattr(type(se._backends.choose(factors._backend, A)), "factor", None)
     A, t = A.detach(), torch.linspace(-3, 3, 4, dtype=F64, device=device)[:, None]
     close(factors.dexp(X), daleckii_krein(A, X), 1e-14)
     close(factors.expm(t), daleckii_krein(t[..., None, None] * A), 1e-13)
     close(factors.expm(0.1), daleckii_krein(0.1 * A), 1e-14)
-    assert not factors.expm().requires_grad
+    assert factors.expm().requires_grad
 
 
 @pytest.mark.parametrize(
@@ -164,3 +163,20 @@ def test_the_inverse_is_the_inverse_matrix_block_by_block(device, n):
     for method, expected in ((factors.dexp, L), (factors.dexp_inv, L.inverse())):
         images = method(basis.to(device), trivialized=True).cpu()
         close(torch.einsum("aij,bij->ab", basis, images), expected, 1e-14)
+
+
+@pytest.mark.parametrize("kind", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("n", [3, 6])
+def test_what_schur_returns_is_differentiable_in_its_argument(device, kind, n):
+    M, X = torch.randn(2, n, n, dtype=kind, device=device) / 2
+
+    def uses(M):
+        f = se.schur(se.skew(M))
+        maps = [f.dexp(X), f.dexp(X, trivialized=True), f.dexp_adjoint(X), f.dexp_inv(X)]
+        return f.expm(0.7), *maps, f.dexp_inv(X, trivialized=True), f.angles, f.conjugate_distance()
+
+    constant = uses(M)
+    close(uses(M.requires_grad_()), constant, 1e-12)
+    assert torch.autograd.gradcheck(uses, M, check_forward_ad=True, fast_mode=True)
+    with pytest.raises(NotImplementedError, match=r"vectors of schur.*detach"):
+        se.schur(se.skew(M)).vectors.abs().sum().backward()

@@ -159,3 +159,16 @@ def test_a_half_turn_does_not_depend_on_its_neighbours(any_kernel, dtype, n, str
             warnings.simplefilter("error")
             alone = torch.stack([log(M) for M in crowd[: len(Q)]])
             close(log(crowd)[: len(Q)], alone, torch.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize("n", [3, 4, 16])
+def test_the_rounding_of_bfloat16_is_no_fault(device, n):
+    a, b = daleckii_krein(0.5 * uniform(2, 1024, n) / n**0.5).float().to(device)
+    with torch.autocast(device.type, torch.bfloat16):
+        Q = a.mT @ b
+        found = se.logm(Q), se.unwrap(Q[None])[0]
+    for A in found:
+        close(daleckii_krein(A), nearest_rotation(Q.cpu().double()), 8e-3)
+    for wrong in (1.05 * Q, 2 * Q):
+        with pytest.raises(ValueError, match="not orthogonal"):
+            se.logm(wrong)

@@ -57,7 +57,7 @@ def test_a_triangle_is_refused_unless_the_check_is_off(any_kernel, n):
         with pytest.raises(ValueError, match=r"not skew.*batch index \(2,\).*torch_skewexp\.skew"):
             function(A)
     close(se.expm(A, check=False), daleckii_krein(skew(A)), 1e-13)
-    close(se.expm(se.skew(A) + 1e-5), daleckii_krein(skew(A)), 1e-13)
+    close(se.expm(se.skew(A) + 1e-6), daleckii_krein(skew(A)), 1e-13)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from oracles import F64, close, daleckii_krein, rotation, skew, uniform
+from oracles import F64, anti_hermitian, close, daleckii_krein, rotation, skew, uniform, with_norm
 
 import torch_skewexp as se
 
@@ -49,35 +49,53 @@ def assert_silent(calls):
 
 
 @pytest.mark.parametrize("n", [4, 9, 70])
-def test_a_dropped_translation_gets_a_warning(device, n):
+def test_a_dropped_translation_is_refused(device, n):
     A = torch.stack([skew(twist(n)), twist(n)]).to(device)
     for call in calls(A):
-        with pytest.warns(UserWarning, match=r"not quite skew.*index \(1,\).*torch\.matrix_exp"):
-            found = call()
-    close(found[0], found[1], 1e-6)
-    assert_silent([*calls_at(A, 0.1), lambda: se.expm(A, check=False)])
+        with pytest.raises(ValueError, match=r"not quite skew.*index \(1,\).*torch\.matrix_exp"):
+            call()
+    assert_silent([*calls(se.skew(A)), *calls_at(A, 0.1), lambda: se.expm(A, check=False)])
 
 
-def test_the_cuda_kernels_warn_too(emulated):
-    for A in (twist(4), twist(9), DECAYING):
-        with pytest.warns(UserWarning, match="not quite skew"):
-            close(se.expm(A).cdouble(), daleckii_krein(skew(A)).cdouble(), 1e-6)
+def test_the_cuda_kernels_refuse_too(emulated):
+    for A in (twist(4), twist(9), DECAYING, twist(4, 1e-5).double(), twist(9, 1e-5).double()):
+        with pytest.raises(ValueError, match="not quite skew"):
+            se.expm(A)
         with se.use_backend("matmul", max_norm=2):
-            assert se.expm(A).isfinite().all()
+            assert se.expm(A).isnan().all()
+            close(se.expm(skew(A)).cdouble(), daleckii_krein(skew(A)).cdouble(), 1e-6)
+
+
+@pytest.mark.parametrize("n", [2, 5, 70])
+def test_in_double_precision_a_thin_slice_of_a_mistake_is_refused(device, n):
+    H = with_norm(1j * anti_hermitian(n), 1).to(device)
+    decaying = -1j * H - 0.4 * torch.eye(n, device=device)
+    for A in (decaying / 1000, 2e-5 * H * (n / 2) ** 0.5, decaying.real / 1e4):
+        for call in [*calls(A), *calls_at(A, 1e-3)]:
+            with pytest.raises(ValueError, match=r"not (quite )?skew"):
+                call()
+        with se.use_backend("matmul", max_norm=2):
+            assert se.expm(A).isnan().all() and se.expm(A, t=0.5).isnan().all()
+    assert_silent(calls(-2e-5j * H))
+
+
+def test_gradcheck_passes_at_long_times_too(device):
+    A = with_norm(anti_hermitian(3), 0.1).to(device).requires_grad_()
+    assert torch.autograd.gradcheck(lambda A: se.expm(A) + se.expm(A, t=20), A)
 
 
 @pytest.mark.parametrize("A", [DECAYING, twist(4, 1e-4), twist(40, 1e-4)], ids=["decay", 4, 40])
-def test_a_small_part_gets_a_warning_at_long_times(device, method, A):
+def test_a_small_part_is_refused_at_long_times(device, method, A):
     A = A.to(device)
     for call in calls_at(A, 500):
-        with pytest.warns(UserWarning, match="times t, is above"):
+        with pytest.raises(ValueError, match="not quite skew"):
             call()
     assert_silent(calls_at(A, 0.2))
 
 
 def test_factors_that_are_used_at_long_times():
     factors = se.schur(twist(5, 1e-4))
-    with pytest.warns(UserWarning, match="times t"):
+    with pytest.raises(ValueError, match="not quite skew"):
         factors.expm(500)
 
 
@@ -88,9 +106,9 @@ def test_each_matrix_is_judged_at_its_own_time_points():
 
 @pytest.mark.parametrize("kind", [torch.float16, torch.bfloat16, torch.float32, F64], ids=str)
 @pytest.mark.parametrize("n", [3, 40])
-def test_rounding_gets_no_warning(device, kind, n):
+def test_rounding_passes(device, kind, n):
     R, A = rotation(n).to(kind), (1000 * uniform(n)).to(kind)
-    A = R @ A @ R.T if kind.itemsize > 2 else A + A.tril() * torch.finfo(kind).eps
+    A = R @ A @ R.T if kind.itemsize > 2 else A + A.tril() * 2 * torch.finfo(kind).eps
     assert not torch.equal(A, -A.T)
     A = A.to(device)
     assert_silent([*calls_at(A, 1e4), *calls(A)[:4]])

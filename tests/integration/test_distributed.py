@@ -132,6 +132,20 @@ def resumes(wrap, model, optimizer, x, folder):
     close(whole_state(other), whole_state(model), 1e-12)
 
 
+def fsdp_starts_on_the_meta_device(rank, folder):
+    with torch.device("meta"):
+        model = nn.Sequential(se.orthogonal(nn.Linear(6, 6)), se.orthogonal(nn.Linear(6, 2)))
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,))).to_empty(device="cpu")
+    torch.manual_seed(rank)
+    for module in model.modules():
+        getattr(module, "reset_parameters", lambda: None)()
+    for layer in model:
+        W = layer.weight.detach()
+        torch.distributed.broadcast(first := W.clone(), 0)
+        close([W @ W.T, W], [torch.eye(len(W)), first], 1e-6)
+    model(torch.ones(2, 6)).sum().backward()
+
+
 def ddp_examines_no_base_again(rank, folder):
     """DistributedDataParallel writes the buffers on every step, which must cost no host sync."""
     model = DistributedDataParallel(Model())
@@ -140,7 +154,7 @@ def ddp_examines_no_base_again(rank, folder):
     with mock.patch.object(_base_validator.BaseValidator, "_examine", side_effect=AssertionError):
         train(model, optimizer, data(slice(2)), 10)
     model.module.square.parametrizations.weight[0].base.mul_(2)
-    with pytest.warns(UserWarning, match="base point"):
+    with pytest.raises(ValueError, match="base point"):
         model(data(slice(2)))
 
 
@@ -318,6 +332,7 @@ SCENARIOS = [
     fsdp_takes_an_assigned_weight_from_rank_zero,
     fsdp_refuses_what_needs_whole_tensors,
     fsdp_replicas_share_one_base,
+    fsdp_starts_on_the_meta_device,
     ddp_keeps_plain_weights_orthogonal,
     zero_keeps_plain_weights_orthogonal,
     fsdp_keeps_plain_weights_orthogonal,

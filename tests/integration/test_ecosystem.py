@@ -190,7 +190,7 @@ def test_from_pretrained(kind, tmp_path):
 def test_from_pretrained_with_no_bases_in_the_file(tmp_path):
     config, plain, orthogonalized = tiny_llama()
     plain(config).save_pretrained(tmp_path)
-    with pytest.warns(UserWarning, match="base point.*never set"):
+    with pytest.raises(ValueError, match=r"base point.*never set"):
         orthogonalized.from_pretrained(tmp_path)(TOKENS)
 
 

@@ -180,10 +180,7 @@ def test_after_a_rebase_an_optimizer_steps_as_a_fresh_one(name, kind, subclassed
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
-def test_a_generator_in_half_precision_gets_a_warning(half):
-    for call, layer in ((se.orthogonal, nn.Linear(4, 4)), (se.orthogonal_conv, nn.Conv1d(2, 2, 1))):
-        with pytest.warns(UserWarning, match="stalls.*float32"):
-            call(layer.to(half))
+def test_a_generator_that_is_cast_to_half_precision_gets_a_warning(half):
     for kind in WITH_A_BASE:
         if "unitary" not in kind:
             with pytest.warns(UserWarning, match="stalls.*float32"):

@@ -49,7 +49,7 @@ def test_each_kind_of_layer_and_option(device, options):
         close(model(ids), y, 1e-13)
         model.unmerge_adapter()
         with model.disable_adapter():
-            close(model(ids), before, 1e-6)  # PEFT unmerges in float32
+            close(model(ids), before, 1e-13)
         y = model(ids)
 
 

@@ -5,8 +5,10 @@ import doctest
 import json
 import math
 import shutil
+import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import peft
 import pytest
@@ -57,7 +59,7 @@ OPTIONS = [
     {},
     {"block_share": True},
     {"r": 2, "oft_block_size": 0},
-    {"oft_block_size": 1},
+    {"oft_block_size": 1, "peft_type": "TORCH_SKEWEXP_OFT"},  # This stands for a saved one.
     {"oft_block_size": 2},
     {"coft": True, "eps": 0.3},
     {"coft": True, "eps": 0.3, "block_share": True},
@@ -186,3 +188,95 @@ def test_the_example_in_the_docstring(tmp_path, monkeypatch):
     names = {"ExpOFTConfig": ExpOFTConfig, "export_oft": export_oft, "nn": nn}
     example = doctest.DocTestParser().get_doctest(export_oft.__doc__, names, "", None, 0)
     assert doctest.DocTestRunner().run(example) == (0, 6)
+
+
+def edited(tmp_path, tensors=lambda found: found, drop=(), options=None, **changes):
+    """A saved adapter whose files have been changed, and the model that it came from."""
+    model, folder = tuned(llama(), **options or {}), tmp_path / "ours"
+    model.save_pretrained(folder)
+    path, weights = folder / "adapter_config.json", folder / "adapter_model.safetensors"
+    kept = {key: value for key, value in json.loads(path.read_text()).items() if key not in drop}
+    path.write_text(json.dumps(kept | changes))
+    found = {key: T.clone() for key, T in safetensors.torch.load_file(weights).items()}
+    safetensors.torch.save_file(tensors(found), weights)
+    return folder, model
+
+
+def named(tensors, name="default"):
+    return {
+        k.replace("oft_R.", f"oft_R.{name}."): T.clone() for k, T in tensors.items() if "oft_R" in k
+    }
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [{"tensors": named}, {"drop": ["eps"], "options": {"coft": True}}],
+    ids=["named", "no eps"],
+)
+def test_whatever_loads_is_exported_with_the_same_outputs(edit, tmp_path):
+    folder, model = edited(tmp_path, **edit)
+    close(logits(PeftModel.from_pretrained(llama(), folder)), logits(model), 1e-5)
+    export_oft(folder, tmp_path / "plain")
+    close(logits(PeftModel.from_pretrained(llama(), tmp_path / "plain")), logits(model), 1e-4)
+
+
+BROKEN = {
+    "no generators": (
+        {"tensors": lambda T: {k: T[k] for k in T if "oft_R" not in k}},
+        "safetensors holds no",
+    ),
+    "two adapters": ({"tensors": lambda T: named(T) | named(T, "b")}, "several adapters"),
+    "empty": (
+        {"tensors": lambda T: {k: v.new_zeros(0) for k, v in T.items()}},
+        r"of model\..*shape",
+    ),
+    "no blocks": ({"tensors": lambda T: {k: v[:0] for k, v in T.items()}}, r"of model\..*shape"),
+    "cut": (
+        {"tensors": lambda T: {k: v[..., 1:].clone() for k, v in T.items()}},
+        r"of model\..*shape",
+    ),
+    "block size": ({"oft_block_size": 4}, r"of model\..*oft_block_size"),
+    "shared": ({"block_share": True}, r"of model\..*shape"),
+}
+
+
+@pytest.mark.parametrize("fault", BROKEN)
+def test_files_that_do_not_go_together_are_refused(fault, tmp_path):
+    edit, words = BROKEN[fault]
+    assert_refused(edited(tmp_path, **edit)[0], tmp_path, ValueError, words)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such modes")
+@pytest.mark.parametrize("exists", [False, True])
+def test_what_is_private_stays_private(exists, tmp_path):
+    (source := edited(tmp_path)[0]).chmod(0o755 if exists else 0o700)
+    for path in source.iterdir():
+        path.chmod(0o600)
+    if exists:
+        (tmp_path / "plain").mkdir(0o700)
+    export_oft(source, target := tmp_path / "plain")
+    assert {stat.S_IMODE(path.stat().st_mode) for path in target.iterdir()} == {0o600}
+    assert stat.S_IMODE(target.stat().st_mode) == 0o700
+
+
+def test_subfolders_are_copied_but_not_other_adapters(tmp_path, monkeypatch):
+    source, model = edited(tmp_path)
+    model.save_pretrained(source / "checkpoint-3")
+    (source / "additional_chat_templates").mkdir()
+    (source / "additional_chat_templates" / "tools.jinja").write_text("tools")
+    (target := tmp_path / "plain").mkdir()
+    monkeypatch.chdir(target)
+    export_oft(source, ".")
+    assert [path.name for path in Path().iterdir() if path.is_dir()] == [
+        "additional_chat_templates"
+    ]
+    assert Path("additional_chat_templates/tools.jinja").read_text() == "tools"
+
+
+def test_an_export_is_not_taken_for_one_of_ours(tmp_path):
+    model = tuned(llama())
+    expected, folder = logits(model), exported(model, tmp_path)
+    with pytest.raises(ValueError, match="export_oft with their own configuration"):
+        peft.set_peft_model_state_dict(model, peft.load_peft_weights(str(folder)))
+    close(logits(model), expected, 0)
+    close(logits(PeftModel.from_pretrained(llama(), folder)), expected, 1e-4)

@@ -28,7 +28,7 @@ def test_released_adapters_open_whole(version):
     close(PeftModel.from_pretrained(base, STORED / str(version))(TOKENS), expected, 1e-6)
 
 
-def test_plain_peft_refuses_our_files_and_we_say_when_we_read_its(tmp_path):
+def test_plain_peft_refuses_our_files_and_we_refuse_its(tmp_path):
     script = "import peft, sys, torch; peft.PeftModel.from_pretrained(torch.nn.Tanh(), sys.argv[1])"
     result = subprocess.run(
         [sys.executable, "-c", script, STORED / "1"], capture_output=True, text=True
@@ -39,7 +39,7 @@ def test_plain_peft_refuses_our_files_and_we_say_when_we_read_its(tmp_path):
         PeftModel.from_pretrained(llama(), tmp_path / "ours", config=config(OFTConfig))
     (theirs := tuned(llama(), kind=OFTConfig)).save_pretrained(tmp_path / "theirs")
     close(logits(PeftModel.from_pretrained(llama(), tmp_path / "theirs")), logits(theirs), 0)
-    with pytest.warns(UserWarning, match="not saved with ExpOFTConfig"):
+    with pytest.raises(ValueError, match="not saved with ExpOFTConfig"):
         PeftModel.from_pretrained(llama(), tmp_path / "theirs", config=config())
     newer = peft.get_peft_model_state_dict(model := tuned(llama()))
     with pytest.raises(ValueError, match="upgrade torch_skewexp"):
@@ -91,12 +91,10 @@ def calls_its_own(owner, caller, callee):
     return owner, caller, bypassing
 
 
-def own_forward(self, x):
-    for name in self.active_adapters:
-        x = calls_its_own(peft_layers.OFTRotationModule, "forward", "_cayley_batch")[2](
-            self.oft_R[name], x
-        )
-    return self.base_layer(x)
+def unloads_by_itself(self, merge=True, **_):
+    for name, layer in self.model.named_children():
+        setattr(self.model, name, layer.get_base_layer())
+    return self.model
 
 
 def updates_layers_by_itself(self, config, name, target, *args, **kwargs):
@@ -107,12 +105,11 @@ def updates_layers_by_itself(self, config, name, target, *args, **kwargs):
 
 CREATE_AND_REPLACE = peft.OFTModel._create_and_replace
 CHANGES = {
-    "the forward pass": calls_its_own(peft.OFTModel, "_create_and_replace", "_create_new_module"),
+    "adapting a Linear": calls_its_own(peft.OFTModel, "_create_and_replace", "_create_new_module"),
     "beside PEFT's own": calls_its_own(peft.OFTModel, "inject_adapter", "_create_and_replace"),
     "a second adapter": (peft.OFTModel, "_create_and_replace", updates_layers_by_itself),
-    "merging": calls_its_own(peft_layers.OFTRotationModule, "get_weight", "_cayley_batch"),
-    "does not give a Linear": (peft_layers.Linear, "forward", own_forward),
-    "raises TypeError": (peft_layers.Embedding, "merge", lambda self: None),
+    "merging": (peft.OFTModel, "_unload_and_optionally_merge", unloads_by_itself),
+    "raises TypeError": (peft.OFTModel, "unmerge_adapter", lambda: None),
 }
 
 
@@ -128,11 +125,8 @@ def test_a_later_peft_that_stops_calling_a_method_is_refused(later_peft, monkeyp
 def test_the_import_itself_refuses(tmp_path):
     script = """
 import peft
-from peft.tuners.oft.layer import OFTRotationModule as Module
 peft.__version__ = "0.23.0"
-Module.get_weight = lambda self: self._block_diagonal(
-    Module._cayley_batch(self, self.weight, self.block_size), self.r
-)
+peft.OFTModel._unload_and_optionally_merge = lambda self, **_: self.model[0].get_base_layer()
 import torch_skewexp.peft
 """
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)

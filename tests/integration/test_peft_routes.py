@@ -206,12 +206,17 @@ def test_a_later_format_is_refused(stored, route, where):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_weights_with_no_mark_get_a_warning(stored, route):
-    folder, _ = stored
+def test_weights_with_no_mark_are_refused(stored, route):
+    folder, expected = stored
     tensors = {key: T for key, T in load_file(folder / WEIGHTS).items() if key.endswith("weight")}
     save_file(tensors, folder / WEIGHTS)
-    with pytest.warns(UserWarning, match="not saved with ExpOFTConfig"):
+    with pytest.raises(ValueError, match=r"not saved with ExpOFTConfig.*\(model\) \| weights"):
         route(folder, torch.float32)
+    model = peft.get_peft_model(
+        base_of(folder, torch.float32), peft.PeftConfig.from_pretrained(folder)
+    )
+    peft.set_peft_model_state_dict(model, peft.get_peft_model_state_dict(model) | tensors)
+    close(model(TOKENS), expected, 1e-6)
 
 
 @pytest.mark.parametrize("order", [["plain", "ours"], ["ours", "plain"]], ids=str)

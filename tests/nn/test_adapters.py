@@ -1,6 +1,7 @@
 """`rotation_adapter` on its inputs, and the operator that it shares with the PEFT route."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from layer_kinds import moved
 from oracles import F64, close, daleckii_krein, dense, power_series
 from torch import func, nn
 from torch.nn.functional import embedding, linear
+from torch.profiler import ProfilerActivity, profile
 
 import torch_skewexp as se
 from torch_skewexp._autograd.blocks import rotate
@@ -167,3 +169,25 @@ def test_the_manuals_way_of_loading_cannot_miss_a_layer():
     for places, words in (((), "Unexpected"), ((1,), "Unexpected"), ((0, 1), "Missing")):
         with pytest.raises(RuntimeError, match=words):
             load(adapted(*places))
+
+
+@pytest.mark.parametrize("route", ["eager", "cached", "compiled"])
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+def test_a_large_half_precision_input_is_never_copied_whole(device, route, half):
+    layer = moved(se.rotation_adapter(nn.Linear(64, 256).to(device, half)), 0.05)
+    x = torch.randn(9000, 64).to(device, half).requires_grad_()
+    inputs, exact = (x, layer.parametrizations.weight[0].generator), copy.deepcopy(layer).double()
+    G, run = torch.randn(9000, 256).to(x) / 100, layer
+    if route == "compiled":
+        torch.compiler.reset()
+        run = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    with override({"rotate_input": True}), se.cached(layer if route == "cached" else nn.Tanh()):
+        with profile(activities=[ProfilerActivity.CPU], record_shapes=True) as recorded:
+            found = torch.autograd.grad(run(x), inputs, G)
+    casts = [event.input_shapes[0] for event in recorded.events() if event.name == "aten::_to_copy"]
+    assert max(map(math.prod, casts), default=0) < x.numel() / 2
+    inputs = x.double(), exact.parametrizations.weight[0].generator
+    for M, expected in zip(
+        found, torch.autograd.grad(exact(inputs[0]), inputs, G.double()), strict=True
+    ):
+        assert (M - expected).norm() < 2 * torch.finfo(half).eps * expected.norm()

@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_skewexp as se
 from torch_skewexp._switch import override
+from torch_skewexp.nn._shortcuts.shared_graph import Batch
 
 
 def stack(depth=3, n=6):
@@ -229,3 +230,19 @@ def test_cached_and_compile_export_and_transforms():
             outcome(torch.compile(model, fullgraph=True, backend="aot_eager"), x), expected, 1e-12
         )
     close(outcome(exported, x), expected, 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["square", "thin", "operator", "adapter", "lstm"])
+def test_the_backward_pass_frees_what_the_context_has_kept(kind):
+    def batches():
+        gc.collect()
+        return sum(type(one) is Batch for one in gc.get_objects())
+
+    model, before, total = nn.ModuleList(build(kind) for _ in range(3)), batches(), 0
+    with se.cached(model):
+        first, second = (output(layer, kind).sin().sum() for layer in model[:2])
+    total = total + first + second
+    first.backward(retain_graph=True), first.backward()
+    assert batches() > before
+    second.backward()
+    assert batches() == before and total.grad_fn is not None

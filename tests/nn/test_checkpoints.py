@@ -14,11 +14,18 @@ from layer_kinds import KINDS, build, output, train, weights
 from oracles import close
 from torch import nn
 from torch.nn.utils import parametrizations
+from transformers.pytorch_utils import Conv1D
 
 import torch_skewexp as se
 from torch_skewexp.nn._attach.checkpoint import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "checkpoints"
+FORMERLY_DEFAULT = {
+    "zero_padded": lambda: se.orthogonal_conv(nn.Conv2d(2, 2, 3, padding=1), lipschitz=True),
+    "conv1d_rows": lambda: se.orthogonal(Conv1D(18, 6), blocks=3, blocks_dim=0),
+    "half": lambda: se.orthogonal(nn.Linear(6, 6).bfloat16()),
+    "half_adapter": lambda: se.rotation_adapter(nn.Linear(6, 3).bfloat16(), 3),
+}
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
@@ -133,6 +140,41 @@ def test_a_later_format_is_refused(kind):
     state["parametrizations.weight.0.format"] += 1
     with pytest.raises(ValueError, match="upgrade"):
         build(kind).load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    ("saved", "other"),
+    [
+        ({"orthogonal_map": "cayley"}, {}),
+        ({"orthogonal_map": "matrix_exp"}, {"orthogonal_map": "householder"}),
+        ({"blocks": 2, "blocks_dim": 1}, {"blocks": 2}),
+    ],
+    ids=str,
+)
+def test_our_own_checkpoint_of_another_map_is_refused(saved, other):
+    source, layer = (moved(se.orthogonal(nn.Linear(6, 6), **o)) for o in (saved, other))
+    before, file = copy.deepcopy(layer.state_dict()), io.BytesIO()
+    torch.save(nn.Sequential(source).state_dict(), file)
+    state = torch.load(io.BytesIO(file.getvalue()))
+    option, value = list(saved.items())[-1]
+    with pytest.raises(
+        ValueError, match=f"0.weight was saved.*wrap the layer with {option}={value!r}"
+    ):
+        nn.Sequential(layer).load_state_dict(state)
+    close(layer.state_dict(), before, 0)
+    nn.Sequential(again := se.orthogonal(nn.Linear(6, 6), **saved)).load_state_dict(state)
+    close(again.weight, source.weight, 0)
+
+
+@pytest.mark.parametrize("kind", FORMERLY_DEFAULT)
+def test_checkpoints_of_layers_that_now_need_an_option(kind):
+    """These files were written before `lipschitz`, `blocks_dim` and float32 generators."""
+    layer, (state, expected) = (
+        FORMERLY_DEFAULT[kind](),
+        torch.load(FOLDER / "format1" / f"{kind}.pt"),
+    )
+    layer.load_state_dict(state)
+    close(layer.weight, expected, 4 * torch.finfo(expected.dtype).eps)
 
 
 if __name__ == "__main__":

@@ -127,11 +127,13 @@ def test_a_complex_operator_is_unitary():
 
 @pytest.mark.parametrize("stride", [1, 2])
 def test_zero_padding_is_only_lipschitz(stride):
-    with pytest.warns(UserWarning, match="1-Lipschitz"):
-        conv = se.orthogonal_conv(nn.Conv2d(4, 4 * stride**2, 3, stride, 1))
+    conv = nn.Conv2d(4, 4 * stride**2, 3, stride, 1)
+    with pytest.raises(ValueError, match=r"1-Lipschitz.*circular.*lipschitz=True"):
+        se.orthogonal_conv(conv)
+    se.orthogonal_conv(conv, lipschitz=True)
     values = svdvals(operator_matrix(shaken(conv), 6))
     assert values[0] < 1 + 1e-5 and values[-1] < 0.9
-    se.orthogonal_conv(nn.Conv2d(2, 8, 2, 2))  # reads no padding, so does not warn
+    se.orthogonal_conv(nn.Conv2d(2, 8, 2, 2))  # reads no padding, so needs no option
 
 
 def test_the_stride_must_divide_the_image():
@@ -206,10 +208,10 @@ def test_an_adapter_is_saved_without_the_frozen_weight_and_merged():
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("make", [lambda: nn.Linear(4, 4), lambda: nn.Conv1d(4, 4, 1)])
-def test_an_adapter_in_half_precision_warns(half, make):
-    with pytest.warns(UserWarning, match="dtype=torch.float32"):
-        se.rotation_adapter(make().to(half))
-    with pytest.warns(UserWarning, match="dtype=torch.float32"):
+def test_an_adapter_is_in_half_precision_only_on_request(half, make):
+    generator = se.rotation_adapter(make().to(half)).parametrizations.weight[0].generator
+    assert generator.dtype == torch.float32
+    with pytest.warns(UserWarning, match="cast the model first"):
         se.rotation_adapter(make()).to(half)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -217,7 +219,7 @@ def test_an_adapter_in_half_precision_warns(half, make):
         se.rotation_adapter(make()).eval().to(half)
 
 
-@pytest.mark.parametrize(("kind", "end"), [(torch.bfloat16, -0.0625), (torch.float32, -0.1025)])
+@pytest.mark.parametrize(("kind", "end"), [(torch.bfloat16, -0.0625), (None, -0.1025)])
 def test_a_float32_generator_trains_on_a_bfloat16_weight(kind, end):
     layer = se.rotation_adapter(nn.Linear(2, 2, bias=False).bfloat16(), dtype=kind)
     generator = layer.parametrizations.weight[0].generator
@@ -228,6 +230,6 @@ def test_a_float32_generator_trains_on_a_bfloat16_weight(kind, end):
         optimizer.zero_grad()
         (y := layer(x)).diagonal().sum().backward()
         optimizer.step()
-    assert y.dtype == torch.bfloat16 and generator.dtype == kind
+    assert y.dtype == torch.bfloat16 and generator.dtype == (kind or torch.float32)
     assert generator.item() == pytest.approx(end, abs=3e-3)
     assert se.merge(layer).weight.dtype == torch.bfloat16

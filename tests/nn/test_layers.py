@@ -279,3 +279,52 @@ def test_generators_may_be_stepped_before_the_backward_pass(kind):
     expected = torch.autograd.grad(first, trained)
     moved(layer)
     close(torch.autograd.grad(second, trained), expected, 0)
+
+
+HALF_LAYERS = {
+    "square": lambda: se.orthogonal(nn.Linear(4, 4, bias=False).bfloat16()),
+    "thin": lambda: se.orthogonal(nn.Linear(4, 9, bias=False).bfloat16()),
+    "operator": lambda: se.orthogonal_conv(nn.Conv1d(4, 4, 1, bias=False).bfloat16()),
+}
+
+
+@pytest.mark.parametrize("kind", HALF_LAYERS)
+def test_a_layer_in_half_precision_trains_in_single_precision(kind):
+    layer, x = HALF_LAYERS[kind](), torch.eye(4).bfloat16()
+    ((X,), start) = layer.parameters(), layer.weight.detach()
+    optimizer = torch.optim.SGD([X], 1)
+    X.data.fill_(0.25)
+    for _ in range(100):
+        X.grad = torch.full_like(X, -1e-4)  # In bfloat16 this would be rounded away.
+        optimizer.step()
+    close(X, torch.full_like(X, 0.26), 1e-5)
+    assert layer(x).dtype == layer.weight.dtype == start.dtype == torch.bfloat16
+    W, twin = layer.weight.detach(), HALF_LAYERS[kind]()
+    twin.load_state_dict(layer.state_dict())
+    close(se.merge(copy.deepcopy(twin)).weight, W, 0)
+    assert copy.deepcopy(twin).float().weight.dtype == torch.float32
+    assert twin.to("meta").to_empty(device="cpu").reset_parameters() is None
+    assert twin.weight.dtype == torch.bfloat16 and twin.weight.isfinite().all()
+    if kind != "operator":
+        twin.weight = W
+        close(twin.weight, W, 0.01)
+    close(parametrize.remove_parametrizations(layer, "weight").weight, W, 0)
+
+
+def test_the_blocks_of_gpt2s_attention():
+    from transformers.pytorch_utils import Conv1D
+
+    layer = Conv1D(24, 8)
+    with pytest.raises(ValueError, match=r"blocks_dim=1.*Q, K and V"):
+        se.orthogonal(layer, blocks=3)
+    for options in (
+        {"blocks_dim": 1},
+        {"blocks": 3, "blocks_dim": 2},
+        {"blocks": 5, "blocks_dim": 1},
+    ):
+        with pytest.raises(ValueError, match="blocks"):
+            se.orthogonal(layer, **options)
+    start = layer.weight.detach().clone()
+    se.orthogonal(layer, blocks=3, blocks_dim=1)
+    for W, before in zip(layer.weight.chunk(3, 1), start.chunk(3, 1), strict=True):
+        assert defect(W) < 1e-6 and (W.T @ before).tril(-1).abs().max() < 1e-6

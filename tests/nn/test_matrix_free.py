@@ -160,8 +160,8 @@ def test_other_inputs_go_as_in_a_plain_layer(exponentials):
 def test_a_base_that_was_written_is_examined_here_too():
     layer = wide()
     layer.parametrizations.weight[0].base.zero_()
-    with pytest.warns(UserWarning, match="base point"):
-        assert layer(torch.randn(1, N)).isnan().all()
+    with pytest.raises(ValueError, match="base point"):
+        layer(torch.randn(1, N))
 
 
 @pytest.mark.parametrize("dynamic", [False, True])

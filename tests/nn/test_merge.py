@@ -6,6 +6,7 @@ import math
 
 import pytest
 import torch
+from language_models import gpt2, logits
 from layer_kinds import EVERY, OPERATORS, build, moved, output, train, weights
 from oracles import close, defect
 from torch import nn
@@ -89,13 +90,65 @@ def test_a_tied_partner_is_left_alone():
     assert torch.equal(model[0].weight, table)
 
 
-@pytest.mark.parametrize("untie", [False, True])
-def test_orthogonal_overwrites_a_tied_partner_unless_it_is_untied(untie):
+@pytest.mark.parametrize("orthogonal_map", [None, "householder"])
+@pytest.mark.parametrize("place", [0, 1])
+def test_orthogonal_refuses_a_tied_weight_until_it_is_untied(orthogonal_map, place):
     model, table, _ = tied()
-    if untie:
-        model[1].weight = nn.Parameter(model[1].weight.detach().clone())
-    se.orthogonal(model[1])
-    assert torch.equal(model[0].weight, table) == untie
+    layer = model[place]
+    with pytest.raises(ValueError, match=r"tied to \w+\.weight.*detach\(\)\.clone"):
+        se.orthogonal(layer, orthogonal_map=orthogonal_map)
+    assert torch.equal(layer.weight, table) and layer.weight is model[1 - place].weight
+    layer.weight = nn.Parameter(layer.weight.detach().clone())
+    assert defect(se.orthogonal(layer, orthogonal_map=orthogonal_map).weight) < 1e-6
+    assert torch.equal(model[1 - place].weight, table)
+
+
+def test_an_optimizer_or_a_deleted_module_is_no_tie():
+    model = tied()[0]
+    head, model[0].cycle = model[1], [model[0]]
+    optimizer = torch.optim.SGD(head.parameters(), 0.1)
+    del model
+    before = se.orthogonal(head).weight.detach()
+    head(torch.randn(2, 4)).sin().sum().backward(), optimizer.step()
+    assert not torch.equal(head.weight, before)
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_remove_parametrizations_leaves_a_tied_partner_alone(keep):
+    model, table, tokens = tied()
+    plain, adapted = model(tokens), moved(se.rotation_adapter(model[1]))(model[0](tokens))
+    with pytest.raises(ValueError, match=r"already parametrized: call torch_skewexp\.merge"):
+        se.rotation_adapter(model[1])
+    parametrize.remove_parametrizations(model[1], "weight", leave_parametrized=keep)
+    close(model(tokens), adapted if keep else plain, 1e-6)
+    assert torch.equal(model[0].weight, table) and (model[0].weight is model[1].weight) != keep
+
+
+def test_remove_parametrizations_leaves_a_layer_that_shares_them_alone():
+    first, second = moved(build("square")), build("square")
+    second.parametrizations.weight = first.parametrizations.weight
+    expected = first.weight.detach()
+    parametrize.remove_parametrizations(second, "weight")
+    close([first.weight, second.weight], [expected] * 2, 0)
+
+
+@pytest.mark.parametrize(
+    "names", [["transformer.wte"], ["lm_head"], ["transformer.wte", "lm_head"]], ids=str
+)
+def test_tying_again_and_resizing_in_transformers(names):
+    model = gpt2()
+    for name in names:
+        moved(se.rotation_adapter(model.get_submodule(name)))
+    expected, size = logits(model), model.config.vocab_size
+    model.tie_weights()
+    close(logits(model), expected, 0)
+    if "transformer.wte" in names:
+        with pytest.raises(TypeError, match=r"num_embeddings cannot change.*merge"):
+            model.resize_token_embeddings(48)
+        close(logits(model), expected, 0)
+        se.merge(model).config.tie_word_embeddings = False
+    model.resize_token_embeddings(48)
+    close(logits(model)[..., :size], expected, 1e-4)
 
 
 def test_layers_that_share_their_parametrization_stay_tied():

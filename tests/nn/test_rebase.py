@@ -13,7 +13,7 @@ from torch_skewexp.nn import _orthogonal_map, _rebase
 
 
 def is_at_base(layer):
-    found = _rebase._layers(layer)
+    found = _rebase.layers_with_a_base(layer)
     return not any(b.any() for x in found for b in x.orthogonal_map.generator_blocks(x.parameter()))
 
 

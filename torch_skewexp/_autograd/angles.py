@@ -27,8 +27,9 @@ class Frozen(Rule):
     @staticmethod
     def vjp(*_: object) -> Gradients:
         raise NotImplementedError(
-            "second derivatives of conjugate_distance are not supported, since it has corners "
-            "wherever angles meet: detach its gradient"
+            "the vectors of schur have no derivative, and its angles and conjugate_distance have "
+            "no second one, since they are not smooth where angles meet: detach them, or use "
+            "expm and the dexp functions"
         )
 
     jvp = vjp  # type: ignore[assignment]
@@ -36,7 +37,7 @@ class Frozen(Rule):
 
 def _pairs(A: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
     """Rows x and y such that each angle is Re(y A x^H)."""
-    W = _frozen(A, factors)[..., :-1, :]
+    W = frozen(A, factors)[..., :-1, :]
     if W.is_complex():
         return W, W * -1j
     half = W.shape[-2] // 2
@@ -63,5 +64,5 @@ class Angles(Rule):
         return (product(y, skew(tangents[0])) * x.conj()).sum(-1).real
 
 
-_frozen = operator("frozen(Tensor A, Tensor factors) -> Tensor", Frozen)
+frozen = operator("frozen(Tensor A, Tensor factors) -> Tensor", Frozen)
 angles = operator("angles(Tensor A, Tensor factors) -> Tensor", Angles)

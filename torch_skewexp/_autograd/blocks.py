@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._backends import Job, choose
-from .._math.blocks import as_rows
 from .._math.layouts import dense_shape
 from .._switch import FUSED_ROTATION
 from .exponential import derivative, exp, state_for
@@ -18,7 +17,7 @@ from .operator import Gradients, HostSync, Rule, dense, operator, total
 
 
 class ApplyBlocks(Rule):
-    """x times the blocks Q, for x of shape (..., count, blocks * n) on the batch of Q."""
+    """x times the blocks Q, which are at hand."""
 
     host_sync = HostSync.NEVER
 
@@ -36,7 +35,7 @@ class ApplyBlocks(Rule):
     ) -> Gradients:
         factors = (G, x) if transposed else (x, G)
         return (
-            _apply_blocks(G, Q, not transposed, backend) if needed[0] else None,
+            apply_blocks(G, Q, not transposed, backend) if needed[0] else None,
             _block_products(*factors, Q.detach(), backend) if needed[1] else None,
         )
 
@@ -44,14 +43,14 @@ class ApplyBlocks(Rule):
     def jvp(tangents: Gradients, x: Tensor, Q: Tensor, transposed: bool, backend: str) -> Tensor:
         dx, dQ = tangents
         return total(
-            None if dx is None else _apply_blocks(dx, Q, transposed, backend),
+            None if dx is None else apply_blocks(dx, Q, transposed, backend),
             None if dQ is None else _times_any_blocks(x, dQ, transposed),
         )
 
 
 def _times_any_blocks(x: Tensor, M: Tensor, transposed: bool) -> Tensor:
     """The kernels on tensor cores are for rotations, and would round a small M away."""
-    return _apply_blocks(x, M, transposed, "linalg")
+    return apply_blocks(x, M, transposed, "linalg")
 
 
 class BlockProducts(Rule):
@@ -87,17 +86,12 @@ class BlockProducts(Rule):
         )
 
 
-_apply_blocks = operator(
+apply_blocks = operator(
     "apply_blocks(Tensor x, Tensor Q, bool transposed, str backend) -> Tensor", ApplyBlocks
 )
 _block_products = operator(
     "block_products(Tensor left, Tensor right, Tensor like, str backend) -> Tensor", BlockProducts
 )
-
-
-def apply_blocks(x: Tensor, Q: Tensor, transposed: bool, backend: str) -> Tensor:
-    """For x of any shape that `as_rows` takes."""
-    return _apply_blocks(as_rows(x, Q), Q, transposed, backend).view(x.shape)
 
 
 class Rotate(Fusion):
@@ -150,8 +144,7 @@ class Rotate(Fusion):
     ) -> Gradients:
         A = to_skew(packed, layout, False, backend)
         Q = exp(A, False, backend)
-        dx, dQ = ApplyBlocks.vjp(as_rows(G, Q), needed, as_rows(x, Q), Q, transposed, backend)
-        dx = None if dx is None else dx.view(x.shape)
+        dx, dQ = ApplyBlocks.vjp(G, needed, x, Q, transposed, backend)
         if dQ is None:
             return dx, None
         dA = derivative(A, state_for(A, backend), dQ, True, backend)

@@ -20,11 +20,11 @@ import torch
 from torch import Tensor
 
 from .._compat.checkpointing import (
-    backward_pass,
     can_follow_regions,
     is_rerunning,
     wrap_open_regions,
 )
+from .._compat.tracing import backward_pass
 from .native import library
 
 NAMES = ("auto", "native", "linalg", "matmul")

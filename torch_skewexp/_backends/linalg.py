@@ -40,7 +40,26 @@ def _not_on_mps(factorize: Factorization) -> Factorization:
     return anywhere
 
 
-qr = _not_on_mps(lambda M, mode="reduced": torch.linalg.qr(M, mode))
+def ready_for_qr(M: Tensor) -> tuple[Tensor, Tensor | None]:
+    """M, within a rounding and divided by a scale, which is None if that is 1.
+
+    If many entries are equal, each complex reflection leaves only the rounding of the one before.
+    That soon underflows, and LAPACK then gives NaN. So each entry gets a rounding of its own.
+    """
+    if not M.is_complex() or M.numel() == 0:
+        return M, None
+    scale = power_of_two(M.abs().amax(-2, keepdim=True))
+    places = torch.arange(M.shape[-2] * M.shape[-1], device=M.device, dtype=scale.dtype)
+    noise = (places.square() + 1).sin().view(M.shape[-2:]) * torch.finfo(M.dtype).eps
+    M = M * scale.reciprocal()
+    return M + M * noise, scale
+
+
+@_not_on_mps
+def qr(M: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    M, scale = ready_for_qr(M)
+    Q, R = torch.linalg.qr(M, mode)
+    return Q, R if scale is None else R * scale
 
 
 @_not_on_mps

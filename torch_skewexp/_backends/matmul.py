@@ -10,7 +10,7 @@ from .._compat.precision import full_precision
 from .._math import polynomial
 from .._math.factors import DEXP, DEXP_ADJOINT
 from .._math.matrices import skew
-from .._math.skew_check import check_skew, far_from_skew, is_suspect
+from .._math.skew_check import check_skew, is_suspect
 from . import through_cpu
 from .linalg import Linalg
 from .saved import NOTHING, Saved, State, state_shape
@@ -95,7 +95,7 @@ class Matmul(Linalg):
         if out_of_reach is not None:
             out_of_reach = out_of_reach.view(A.shape[:-2])
             if check and is_bounded:
-                out_of_reach = out_of_reach | far_from_skew(A)
+                out_of_reach = out_of_reach | is_suspect(A)
         return polynomial.squarings_for(bound, 1), out_of_reach
 
     def _replace(
@@ -111,4 +111,4 @@ class Matmul(Linalg):
         if not check or self.max_norm is None:
             return super().to_skew(stored, layout, check, t)
         A = super().to_skew(stored, layout, False)
-        return A.masked_fill_(far_from_skew(stored)[..., None, None], math.nan)
+        return A.masked_fill_(is_suspect(stored, t)[..., None, None], math.nan)

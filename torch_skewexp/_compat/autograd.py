@@ -16,13 +16,21 @@ NODES = Feature("So torch_skewexp has no forward-mode derivatives, and none unde
 _SingleLevelFunction = NODES.find("torch.autograd.function:_SingleLevelFunction")
 _compiled_autograd_key = NODES.find("torch.autograd:Function._compiled_autograd_key")
 _single_level = NODES.find("torch._functorch.utils:enable_single_level_autograd_function")
-_forward_mode_is_on = NODES.find("torch._C:_is_fwd_grad_enabled")
+forward_mode_is_on = NODES.find("torch._C:_is_fwd_grad_enabled")
 _forward_mode = NODES.find("torch.autograd.forward_ad:_set_fwd_grad_enabled")
 _below_autograd = NODES.find("torch._C:_AutoDispatchBelowAutograd")
 
 LAZY_VIEWS = Feature("So torch_skewexp cannot take complex tensors under a dispatch mode.")
 _set_excluded = LAZY_VIEWS.find("torch._C:_SetExcludeDispatchKeyGuard")
 _VIEW_KEYS = [LAZY_VIEWS.find(f"torch._C:DispatchKey.{key}") for key in ("Conjugate", "Negative")]
+
+FREEING = Feature("So under `cached` the graph of a loss keeps its memory until it is deleted.")
+_keeps_graph = FREEING.find("torch._C:_autograd._get_current_graph_task_keep_graph")
+
+
+def keeps_graph() -> bool:
+    """Whether the present backward pass was asked to retain its graph."""
+    return not FREEING.is_available() or _keeps_graph()
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,7 +54,7 @@ def autograd_kernel(apply: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def kernel(*args: Any) -> Any:
-        modes = torch.is_grad_enabled(), _forward_mode_is_on()
+        modes = torch.is_grad_enabled(), forward_mode_is_on()
         with _single_level():
             return apply(*args, _next_level(*modes))
 

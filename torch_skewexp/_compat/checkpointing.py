@@ -4,35 +4,25 @@ PyTorch restores only its own settings for that second run, and has no public wa
 GPU that run is also on another thread. So we find the function that it will call, and wrap it.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
-import torch
-
+from .autograd import NODES, forward_mode_is_on
+from .callers import frames
 from .names import Feature
+from .tracing import REGIONS, top_hooks
 
 RERUNS = Feature("So a checkpointed region may run again with another backend than it first had.")
-backward_pass: Callable[[], int] = RERUNS.find("torch._C:_current_graph_task_id") or (lambda: -1)
-_forward_mode_is_on = RERUNS.find("torch._C:_is_fwd_grad_enabled")
 _Region = RERUNS.find("torch.utils.checkpoint:_CheckpointFrame")
 _pop_hooks = RERUNS.find("torch._C:_autograd._pop_saved_tensors_default_hooks")
 _push_hooks = RERUNS.find("torch._C:_autograd._push_saved_tensors_default_hooks")
-_top_hooks = None
-if torch.__version__ >= "2.8":
-    _top_hooks = RERUNS.find("torch._C:_autograd._top_saved_tensors_default_hooks")
 
 
 def can_follow_regions() -> bool:
-    return RERUNS.is_available() and _top_hooks is not None
-
-
-def _frames() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
+    return (
+        top_hooks is not None and not (REGIONS.missing or NODES.missing) and RERUNS.is_available()
+    )
 
 
 def _reentrant_context(frame: FrameType, method: str) -> Any:
@@ -45,10 +35,10 @@ def _reentrant_context(frame: FrameType, method: str) -> Any:
 
 def _pack_hooks() -> list[Any]:
     """All the hooks on saved tensors that are in force. PyTorch shows only the innermost."""
-    assert _top_hooks is not None
+    assert top_hooks is not None
     lifted = []
     try:
-        while hooks := _top_hooks(True):
+        while hooks := top_hooks(True):
             _pop_hooks()
             lifted.append(hooks)
     finally:
@@ -63,8 +53,8 @@ def _open_regions() -> Iterator[tuple[Any, str]]:
         if getattr(hook, "__module__", None) == _Region.__module__:
             held = [cell.cell_contents for cell in getattr(hook, "__closure__", None) or ()]
             yield from ((one, "recompute_fn") for one in held if isinstance(one, _Region))
-    if not _forward_mode_is_on():  # It is off inside the `forward` of any autograd.Function.
-        contexts = (_reentrant_context(frame, "forward") for frame in _frames())
+    if not forward_mode_is_on():  # It is off inside the `forward` of any autograd.Function.
+        contexts = (_reentrant_context(frame, "forward") for frame in frames())
         yield from ((ctx, "run_function") for ctx in contexts if ctx is not None)
 
 
@@ -79,5 +69,5 @@ def wrap_open_regions(wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) 
 def is_rerunning() -> bool:
     return any(
         frame.f_code.co_name == "recompute_fn" or _reentrant_context(frame, "backward") is not None
-        for frame in _frames()
+        for frame in frames()
     )

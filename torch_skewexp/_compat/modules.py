@@ -19,6 +19,7 @@ _GLOBAL_HOOKS = [HOOKS.find(f"torch.nn.modules.module:_global_{k}_hooks") for k 
 
 LOADING = Feature("So a layer does not check the format of a checkpoint, or convert PyTorch's.")
 LOAD_STATE = LOADING.attribute("torch.nn:Module._load_from_state_dict")
+SAVE_STATE = LOADING.attribute("torch.nn:Module._save_to_state_dict")
 
 CONVERTING = Feature("So `to_empty` does not mark a base point as unset, or zero an adapter.")
 CONVERTING.find("torch.nn:Module._apply")

@@ -5,11 +5,15 @@ tree in which a switch that is "none" follows its parent. Reading the old set ra
 disagree.
 """
 
-import functools
+import re
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import ParamSpec, TypeVar
+import traceback
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import partial, wraps
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -36,103 +40,148 @@ def _old_setting() -> str | None:
     return None
 
 
-def _own_value(library: str) -> str:
-    """What the library's switch for products was set to. Reading it gives what it inherits."""
-    if read_switch(library, "matmul") != read_switch(library, "all"):
-        return read_switch(library, "matmul")
-    lifted = []
-    for parent in ("generic", library):
-        lifted.append((parent, read_switch(parent, "all")))
-        write_switch(parent, "all", "none")
-    own = read_switch(library, "matmul")
-    for parent, value in lifted:
-        write_switch(parent, "all", value)
-    return own
+def _compiles_elsewhere() -> Any:
+    """The lock of `torch.compile`, if another thread holds it."""
+    lock = getattr(sys.modules.get("torch._dynamo.convert_frame"), "compile_lock", None)
+    # Trying to take the lock would tell too, but Ctrl-C could then leave it taken.
+    found = re.match(r"<locked .*owner=(\d+)", repr(lock))
+    return lock if found and int(found[1]) != threading.get_ident() else None
 
 
 class FullProducts:
-    """PyTorch's switches belong to the process, so the last thread to leave puts them back."""
+    """PyTorch's switches belong to the process, so the last call to leave puts them back.
+
+    Ctrl-C may stop any line here. So whatever is to be undone is recorded before it is done, and a
+    call counts as running only while its frame is on a stack.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.users = 0
+        self.calls: list[FrameType] = []
+        self.pending: list[Callable[[], object]] = []  # These writes are still to be made.
         # These are the user's values of the switches that we have changed.
         self.switches: dict[str, str] = {}
         self.old: str | None = None  # This is the same for the old set of switches.
-        self.old_as_left: str | None = None
+        self.old_as_left: list[str | None] = []  # This holds one value, once that is known.
         self.had_xpu_tf32 = False  # Intel's GPUs have a switch that belongs to neither set.
+        self.was_compiling = False
 
-    def enter(self, device: str) -> None:
+    def enter(self, device: str, call: FrameType | None = None) -> None:
         with self.lock:
-            self.users += 1
+            self.calls.append(call or sys._getframe(1))
+            self._write_pending()
             if device == "xpu" and getattr(torch.backends.mkldnn, "allow_tf32", None):
                 self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = True, False  # type: ignore[assignment]
             library = "cuda" if device == "cuda" else "mkldnn"
             if not (SWITCHES.is_available() and HAS_SWITCHES):
                 self._turn_off_old()
             elif read_switch(library, "matmul") not in _FULL:
+                self.old_as_left, self.was_compiling = [], bool(_compiles_elsewhere())
                 # The CPU's switch goes first, since that may make the old set readable again.
                 self._turn_off("mkldnn")
                 # CUDA's switch has to agree with the old set, or its products raise.
                 if library == "cuda":
-                    own = _own_value("cuda")
+                    self.switches["cuda"] = self._own_value("cuda")
                     self._turn_off_old()
-                    self._turn_off("cuda", own)
-                self.old_as_left = _old_setting()
+                    write_switch("cuda", "matmul", "ieee")
+                self.old_as_left = [_old_setting()]
 
-    def _turn_off(self, library: str, own: str | None = None) -> None:
-        if own or library not in self.switches or read_switch(library, "matmul") != "ieee":
-            self.switches[library] = own or _own_value(library)
+    def _own_value(self, library: str) -> str:
+        """What the library's switch for products was set to. Reading it gives what it inherits."""
+        if read_switch(library, "matmul") != read_switch(library, "all"):
+            return read_switch(library, "matmul")
+        for parent in ("generic", library):
+            self.pending.append(partial(write_switch, parent, "all", read_switch(parent, "all")))
+            write_switch(parent, "all", "none")
+        own = read_switch(library, "matmul")
+        self._write_pending()
+        return own
+
+    def _turn_off(self, library: str) -> None:
+        if library not in self.switches or read_switch(library, "matmul") != "ieee":
+            self.switches[library] = self._own_value(library)
             write_switch(library, "matmul", "ieee")
 
     def _turn_off_old(self) -> None:
         if (setting := _old_setting()) not in (None, "highest"):
-            self.old, self.old_as_left = setting, "highest"
+            self.old = setting
             torch.set_float32_matmul_precision("highest")
 
-    def leave(self) -> None:
+    def leave(self, call: FrameType | None = None) -> None:
         with self.lock:
-            self.users -= 1
-            if self.users == 0 and self.had_xpu_tf32:
-                self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = False, True  # type: ignore[assignment]
-            if self.users == 0 and (self.switches or self.old):
-                self._restore()
-                self.switches, self.old = {}, None
+            with suppress(ValueError):
+                self.calls.remove(call or sys._getframe(1))
+            if self.switches or self.old or self.had_xpu_tf32:
+                self._restore_if_unused()
 
-    def _restore(self) -> None:
-        """What the user has set in the meantime, from another thread, stays."""
-        if _old_setting() != self.old_as_left:
+    def _restore_if_unused(self) -> None:
+        if self.calls:
+            tops = sys._current_frames().values()
+            running = {frame for top in tops for frame, _ in traceback.walk_stack(top)}
+            self.calls = [call for call in self.calls if call in running]
+        if self.calls:
             return
-        now = {library: read_switch(library, "matmul") for library in self.switches}
+        if "cuda" in self.switches and not self.was_compiling and (lock := _compiles_elsewhere()):
+            # That thread has noted our value of CUDA's switch, and will write it when it is done.
+            threading.Thread(target=self._restore_after, args=(lock,), daemon=True).start()
+            return
+        writes = self._restoring_writes()
+        self.pending, self.switches, self.old, self.had_xpu_tf32 = writes, {}, None, False
+        self._write_pending()
+
+    def _restore_after(self, compile_lock: Any) -> None:
+        with compile_lock, self.lock:
+            self._restore_if_unused()
+
+    def _restoring_writes(self) -> list[Callable[[], object]]:
+        """What the user has set in the meantime, from another thread, stays."""
+        writes = self.pending.copy()
+        if self.had_xpu_tf32:
+            writes.append(partial(setattr, torch.backends.mkldnn, "allow_tf32", True))
+        as_left = self.old_as_left if self.switches else ["highest"]
+        if as_left and _old_setting() not in (None, *as_left):
+            return writes
         if self.old:
-            torch.set_float32_matmul_precision(self.old)
+            writes.append(partial(torch.set_float32_matmul_precision, self.old))
         for library, own in self.switches.items():
-            write_switch(library, "matmul", own if now[library] == "ieee" else now[library])
+            now = read_switch(library, "matmul")
+            is_ours = now == "ieee" or not as_left
+            writes.append(partial(write_switch, library, "matmul", own if is_ours else now))
+        return writes
+
+    def _write_pending(self) -> None:
+        while self.pending:
+            self.pending[0]()
+            del self.pending[0]
 
 
 full_products = FullProducts()
 
 
-@contextmanager
-def full_precision_on(device: torch.device) -> Iterator[None]:
+class full_precision_on:
     """A context in which products on this device have the precision of their operands."""
-    kind = device.type
-    autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    if kind == "cuda" and torch.cuda.is_initialized():
-        # A new thread of autograd has no CUDA context, and cuBLAS warns if it is the first to ask.
-        torch.cuda.set_device(torch.cuda.current_device())
-    full_products.enter(kind)
-    try:
-        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
-            yield
-    finally:
-        full_products.leave()
+
+    def __init__(self, device: torch.device) -> None:
+        self.kind = kind = device.type
+        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self.no_autocast = torch.autocast(kind, enabled=False) if is_cast else nullcontext()
+
+    def __enter__(self) -> None:
+        if self.kind == "cuda" and torch.cuda.is_initialized():
+            # A new thread of autograd has no CUDA context, and cuBLAS warns if it is first to ask.
+            torch.cuda.set_device(torch.cuda.current_device())
+        full_products.enter(self.kind, sys._getframe(1))
+        self.no_autocast.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self.no_autocast.__exit__(*error)
+        full_products.leave(sys._getframe(1))
 
 
 def full_precision(kernel: Callable[P, R]) -> Callable[P, R]:
     """Runs `kernel` under `full_precision_on` the device of its first tensor."""
 
-    @functools.wraps(kernel)
+    @wraps(kernel)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         with full_precision_on(next(arg for arg in args if isinstance(arg, torch.Tensor)).device):
             return kernel(*args, **kwargs)

@@ -31,10 +31,10 @@ _DeviceContext = FUNCTION_MODES.find("torch.utils._device:DeviceContext")
 
 REGIONS = Feature("So `cached` cannot recognize a checkpointed region, and caches nothing.")
 _transform_level = REGIONS.find("torch._C:_functorch.maybe_current_level")
-_backward_pass = REGIONS.find("torch._C:_current_graph_task_id")
-_top_hooks = None
+backward_pass = REGIONS.find("torch._C:_current_graph_task_id") or (lambda: -1)
+top_hooks = None
 if torch.__version__ >= "2.8":
-    _top_hooks = REGIONS.find("torch._C:_autograd._top_saved_tensors_default_hooks")
+    top_hooks = REGIONS.find("torch._C:_autograd._top_saved_tensors_default_hooks")
 
 # A release that has no TorchScript tracer has nothing to ask.
 _jit_is_tracing: Callable[[], bool] = torch.jit.is_tracing if hasattr(torch.jit, "trace") else bool
@@ -108,8 +108,8 @@ def has_function_mode() -> bool:
 
 def saved_tensor_hook() -> object:
     """The hook that packs saved tensors now, or a false value. Before 2.8 it is True or False."""
-    if _top_hooks is not None:
-        hooks = _top_hooks(True)
+    if top_hooks is not None:
+        hooks = top_hooks(True)
         return hooks and hooks[0]
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks("only a probe"):
@@ -124,4 +124,4 @@ def region() -> object:
     Activation checkpointing records its region under a hook, and reruns it in a backward pass.
     """
     tracers = _transform_level(), forward_ad._current_level, _dispatch_modes(), _jit_is_tracing()
-    return saved_tensor_hook(), _backward_pass(), tracers
+    return saved_tensor_hook(), backward_pass(), tracers

@@ -10,14 +10,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 
-def as_rows(x: Tensor, Q: Tensor) -> Tensor:
-    *batch, blocks, n, _ = Q.shape
-    return x.reshape(*batch, x.numel() // math.prod(Q.shape[:-1]), blocks * n)
-
-
 def by_block(x: Tensor, Q: Tensor) -> Tensor:
     """x as (..., blocks, count, n)."""
-    return as_rows(x, Q).unflatten(-1, Q.shape[-3:-1]).transpose(-3, -2)
+    *batch, blocks, n, _ = Q.shape
+    count = x.numel() // math.prod(Q.shape[:-1])
+    return x.reshape(*batch, count, blocks, n).transpose(-3, -2)
 
 
 def piece_size(x: Tensor) -> int:

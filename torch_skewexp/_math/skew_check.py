@@ -1,7 +1,6 @@
-"""Refusing a matrix that is far from skew, and warning of a smaller flaw that would matter."""
+"""Refusing a matrix whose skew part is not what its owner means."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -9,8 +8,10 @@ from torch import Tensor
 from .._compat.host_sync import before_host_sync
 from .batches import where
 
-# A dropped entry changes exp(t A) by about its size times t. csrc/core/survey.h has this limit too.
+# A dropped entry changes exp(t A) by about its size times t. csrc/core/survey.h has the same.
 _NOTABLE = 1e-3
+# In double precision even a thin slice of a decay stands out. This is just above gradcheck's step.
+_NOTABLE_IN_DOUBLE = 2e-6
 
 
 def _sizes(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,12 +31,15 @@ def far_from_skew(A: Tensor) -> Tensor:
 
 
 def is_suspect(A: Tensor, t: Tensor | None = None) -> Tensor:
-    """Marks the matrices that `check_skew` refuses or warns of. t is of shape (..., T), or is 1."""
+    """Marks the matrices that `check_skew` refuses. t is of shape (..., T), or is 1."""
     asymmetry, size = _sizes(A)
     longest = 1 if t is None else t.abs().amax(-1) if t.shape[-1] else 0
     rounding = 10 * torch.finfo(A.dtype).eps * math.sqrt(A.shape[-1]) * size
     dropped = asymmetry / 2
-    return _is_far(asymmetry, size) | ((dropped * longest > _NOTABLE) & (dropped > rounding))
+    is_notable = dropped * longest > _NOTABLE
+    if dropped.dtype == torch.float64:
+        is_notable |= dropped > _NOTABLE_IN_DOUBLE
+    return _is_far(asymmetry, size) | (is_notable & (dropped > rounding))
 
 
 def _kind(A: Tensor) -> str:
@@ -57,10 +61,9 @@ def check_skew(A: Tensor, t: Tensor | None = None) -> None:
     before_host_sync(A)
     if (suspect := is_suspect(A, t)).any():
         require_skew(A)
-        warnings.warn(
-            f"A is not quite {_kind(A)}{where(suspect)}. Only its skew part is used, and the part "
-            f"that is dropped{'' if t is None else ', times t,'} is above {_NOTABLE}. If that part "
-            "is meant, as a decay or a translation is, use torch.matrix_exp. If it is noise, pass "
-            "torch_skewexp.skew(A)",
-            stacklevel=2,
+        raise ValueError(
+            f"A is not quite {_kind(A)}{where(suspect)}, and taking its skew part would drop more "
+            "than rounding. If that part is meant, as a decay or a translation is, use "
+            f"torch.matrix_exp. {'If A is Hermitian, pass -1j * A. ' * A.is_complex()}If it is "
+            "noise, pass torch_skewexp.skew(A)"
         )

@@ -1,6 +1,5 @@
 """Orthogonal fine-tuning: a frozen weight, and an exact rotation of its inputs in blocks."""
 
-import warnings
 from typing import TypeVar
 
 import torch
@@ -10,7 +9,7 @@ from .._math.matrices import HALF
 from ._attach.module_class import attach
 from ._kinds import CONVOLUTIONS, is_conv1d
 from ._rotation import RotationAdapter
-from ._validation import check_module, check_not_quantized, plain_weight, stalls
+from ._validation import check_module, check_not_quantized, plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -43,8 +42,8 @@ def rotation_adapter(module: M, block_size: int = 32, *, dtype: torch.dtype | No
         module: a Linear, Conv1d, Conv2d, Conv3d or Embedding, or the Conv1D of transformers. It is
             changed in place.
         block_size: the width of each block. The last one may be narrower.
-        dtype: that of the trainable generator; by default the weight's. On a half-precision weight
-            pass `torch.float32`. The layer's outputs keep their dtype.
+        dtype: that of the trainable generator; by default the weight's, and at least float32.
+            The layer's outputs keep their dtype.
 
     Returns:
         The module.
@@ -74,12 +73,9 @@ def rotation_adapter(module: M, block_size: int = 32, *, dtype: torch.dtype | No
         )
     if dtype not in (None, *HALF, torch.float32, torch.float64):
         raise TypeError(f"dtype is {dtype!r}: choose a real one, such as torch.float32")
-    if dtype is None and weight.dtype in HALF:
-        warnings.warn(f"{stalls(weight.dtype)}: pass dtype=torch.float32", stacklevel=2)
+    dtype = dtype or torch.promote_types(weight.dtype, torch.float32)
     groups = getattr(module, "groups", 1)
-    attach(
-        module, "weight", RotationAdapter(weight, axis, groups, block_size, dtype or weight.dtype)
-    )
+    attach(module, "weight", RotationAdapter(weight, axis, groups, block_size, dtype))
     weight.requires_grad_(False)
     # An optimizer steps any parameter that has a gradient, even a frozen one.
     weight.grad = None

@@ -9,7 +9,6 @@ is compared with its last value. On a GPU that would be a host sync, so it is pr
 
 import math
 import operator
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,8 +23,11 @@ from .._compat.tensors import version, writes_by_ddp
 from .._compat.tracing import is_traced
 from .._math.matrices import eye_like, norm_of, working
 
-_LOAD = "Load a whole state dict, or assign the weight"
-_AVERAGE = "Stop rebasing before averaging starts, or average the weights and assign their mean"
+_LOAD = "Load a whole state dict, call reset_parameters, or assign the weight"
+_AVERAGE = (
+    "To average models, use torch.optim.swa_utils.AveragedModel with use_buffers=False, or stop "
+    "rebasing before the averaging starts"
+)
 
 # The singular values of an average of rotations lie in (0, 1]. Below _TRUSTED the rotations were
 # too far apart for a mean to say much, and below _LEAST the matrix is taken for garbage.
@@ -55,16 +57,16 @@ def _projected(base: Tensor) -> Tensor:
 
 
 def _is_orthogonal(base: Tensor) -> bool:
-    """Allows the rounding of the base's dtype, or of float32, from which it may have been cast."""
+    """Allows the rounding of the base's dtype."""
     B, root = working(base), math.sqrt(base.shape[-1])
     defect = product(B.mH, B) - eye_like(B)
-    if defect.abs().max() <= 20 * torch.finfo(torch.float32).eps * root:
+    if defect.abs().max() <= 20 * torch.finfo(B.dtype).eps * root:
         return True
     return bool(norm_of(defect).max() <= 1.1 * torch.finfo(base.dtype).eps * root)
 
 
 def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:
-    """What to use in place of the base, if anything, and what to tell the user."""
+    """What to use in place of the base, if anything, or why it cannot be used."""
     if _is_orthogonal(base):
         return None, None
     B = working(base)
@@ -73,11 +75,11 @@ def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:
         values = torch.linalg.svdvals(B.cpu())
         least, most = values.min().item(), values.max().item()
     if not _LEAST <= least <= most <= _MOST:
-        return B * math.nan, f"was never set, or is not orthogonal, so the weight is NaN. {_LOAD}"
+        return None, f"was never set, or is not orthogonal. {_LOAD}"
     # For n <= 3 a layer is rebased only after more than a half turn. The average of its two bases
     # then lies on the short way between them, and not on the layer's path.
     if least < (0.99 if B.shape[-1] <= 3 else _TRUSTED):
-        return polar_factor(B), f"averages distant rotations, so the weight is no mean. {_AVERAGE}"
+        return None, f"averages distant rotations, so the weight would be no mean. {_AVERAGE}"
     return polar_factor(B), None
 
 
@@ -107,7 +109,7 @@ class _Finding:
     # Copies to compare with, for buffers that may change without a new version.
     copies: list[Tensor] | None = None
     substitute: Tensor | None = None
-    is_average: bool = False
+    fault: str | None = None
 
 
 def _marks(buffers: list[Tensor]) -> tuple[list[int], list[int | None]]:
@@ -154,23 +156,32 @@ class BaseValidator:
         if _visible(buffers) and not buffers[0].is_inference() and not self.may_be_average:
             self.finding = _Finding(buffers, *_marks(buffers))
 
+    def widened(self, base: Tensor, wider: Tensor) -> Tensor:
+        """A sound base becomes as orthogonal as the dtype that it has been cast to allows."""
+        is_sound = _visible([base, wider]) and _is_orthogonal(base)
+        return polar_factor(wider) if is_sound else wider
+
     def notice(self, buffers: list[Tensor]) -> None:
-        """Tells traced code about a base that was just loaded. Any warning waits for its use."""
-        if len(buffers) == 1 and _visible(buffers):
-            self.needs_projection = not _is_orthogonal(buffers[0])
+        """Examines a base that may have been written unseen. Any error waits for its use."""
+        if buffers and _visible(buffers):
+            self._examine(buffers)
 
     def usable(self, buffers: list[Tensor], shape: torch.Size) -> list[Tensor]:
         """The base to compute with. The buffers stay as they are, for whoever is averaging them."""
+        is_square = len(buffers) == 1
         if not _visible(buffers):
             # Traced code cannot tell us of a gradient, so there the grad mode has to do.
             is_served = self.may_be_average and not torch.is_grad_enabled()
-            is_doubtful = len(buffers) == 1 and (self.needs_projection or is_served)
+            is_doubtful = is_square and (self.needs_projection or is_served)
             return [_projected(buffers[0])] if is_doubtful else buffers
-        finding = self._still_valid(buffers) or self._examine(buffers, shape)
-        if len(buffers) == 1 and self.is_projected_at_each_use(buffers[0]):
-            is_garbage = finding.substitute is not None and not finding.is_average
-            if not is_garbage:
-                return [_projected(buffers[0])]
+        finding = self._still_valid(buffers) or self._examine(buffers)
+        if finding.fault:
+            self.finding = None
+            names = "buffer base" if is_square else "buffers reflectors, taus and signs"
+            subject = f"the base point ({names}) of an orthogonal weight of shape {tuple(shape)}"
+            raise ValueError(f"{subject} {finding.fault}")
+        if is_square and self.is_projected_at_each_use(buffers[0]):
+            return [_projected(buffers[0])]
         return buffers if finding.substitute is None else [finding.substitute]
 
     def _still_valid(self, buffers: list[Tensor]) -> _Finding | None:
@@ -189,21 +200,15 @@ class BaseValidator:
             return last
         return None
 
-    def _examine(self, buffers: list[Tensor], shape: torch.Size) -> _Finding:
+    def _examine(self, buffers: list[Tensor]) -> _Finding:
         addresses, versions = _marks(buffers)
-        square = len(buffers) == 1
         with torch.inference_mode(False), torch.no_grad():
-            substitute, fault = (_judge_square if square else _judge_reflections)(*buffers)  # type: ignore[operator]
-            is_average = substitute is not None and bool(substitute.isfinite().all())
-            is_watched = self.may_be_average and not self.is_projected_at_each_use(buffers[0])
-            changing = None in versions or is_watched or (is_average and buffers[0].is_cpu)
+            judge = _judge_square if len(buffers) == 1 else _judge_reflections
+            substitute, fault = judge(*buffers)  # type: ignore[operator]
+            is_doubtful = self.may_be_average or substitute is not None
+            is_compared = is_doubtful and not by_products(setting.backend, buffers[0])
+            changing = None in versions or is_compared
             copies = [buffer.clone() for buffer in buffers] if changing else None
-        if fault:
-            names = "buffer base" if square else "buffers reflectors, taus and signs"
-            subject = f"the base point ({names}) of an orthogonal weight of shape {tuple(shape)}"
-            warnings.warn(f"{subject} {fault}", stacklevel=2)
         self.needs_projection = substitute is not None
-        self.finding = finding = _Finding(
-            buffers, addresses, versions, copies, substitute, is_average
-        )
+        self.finding = finding = _Finding(buffers, addresses, versions, copies, substitute, fault)
         return finding

@@ -8,20 +8,21 @@ from ._attach.module_class import attach
 from ._geometry import Conv, check_geometry
 from ._kernel import OrthogonalKernel
 from ._kinds import CONVOLUTIONS, TRANSPOSED
-from ._validation import plain_weight, warn_of_half_precision
+from ._validation import plain_weight
 
 C = TypeVar("C", bound=Conv)
 
 
-def orthogonal_conv(conv: C) -> C:
+def orthogonal_conv(conv: C, *, lipschitz: bool = False) -> C:
     """Makes a convolution an orthogonal operator: every singular value of the whole map is 1.
 
     That takes circular padding that makes the output 1/stride of the input, or for a transposed
-    convolution no padding. With zero padding the singular values are at most 1, and a warning says
-    so. The kernel starts at random.
+    convolution no padding. The kernel starts at random.
 
     Args:
         conv: a Conv1d, Conv2d or Conv3d, or a transposed one. It is changed in place.
+        lipschitz: whether to accept a convolution whose singular values are only at most 1, as
+            those of one with zero padding are.
 
     Returns:
         The convolution.
@@ -43,9 +44,8 @@ def orthogonal_conv(conv: C) -> C:
             f"{type(conv).__name__}: for other layers use orthogonal"
         )
     weight = plain_weight(conv, "weight")
-    for warning in check_geometry(conv):
+    for warning in check_geometry(conv, bool(lipschitz)):
         warnings.warn(warning, stacklevel=2)
-    warn_of_half_precision(weight, OrthogonalKernel.float32_advice)
     kernel = OrthogonalKernel(conv, weight)
     stamp(kernel, weight)
     attach(conv, "weight", kernel)

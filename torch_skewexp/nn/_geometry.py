@@ -70,7 +70,7 @@ def _shortfall_of_transposed(conv: Conv) -> str | None:
     return None
 
 
-def check_geometry(conv: Conv) -> list[str]:
+def check_geometry(conv: Conv, lipschitz: bool) -> list[str]:
     """Refuses what cannot be done, and returns what the user should be warned of."""
     shortfall = (_shortfall_of_transposed if conv.transposed else _shortfall_of_ordinary)(conv)
     (inputs, outputs), patch = channels_of(conv), patch_of(conv)
@@ -82,7 +82,9 @@ def check_geometry(conv: Conv) -> list[str]:
             f"{'input' if conv.transposed else 'output'} channels: use a kernel at least as large "
             "as the stride, and a dilation that has no factor in common with it"
         )
-    found = [shortfall] if shortfall else []
+    if shortfall and not lipschitz:
+        raise ValueError(f"{shortfall}. If that bound is all you need, pass lipschitz=True")
+    found = []
     if inputs == 1 and (outputs == 1 or max(conv.stride) > 1):
         if seen == 1 and not conv.weight.is_complex():
             found.append(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._autograd.product import product
-from .._math.matrices import working
+from .._math.matrices import HALF, working
 from ._attach.sharding import whole
 from ._geometry import Conv, channels_of, patch_of
 from ._orthogonal_map import OrthogonalMap
@@ -30,6 +30,7 @@ class OrthogonalKernel(nn.Module):
     def __init__(self, conv: Conv, weight: Tensor) -> None:
         super().__init__()
         (self.inputs, self.outputs), self.stride = channels_of(conv), conv.stride
+        self.shape = weight.shape
         self.is_strided, self.patch_size = max(conv.stride) > 1, patch_of(conv)
         self.channels = self.inputs if self.is_strided else max(self.inputs, self.outputs)
         # While it grows, the kernel has the shape (groups, outputs, *taps, channels). Each entry of
@@ -44,8 +45,9 @@ class OrthogonalKernel(nn.Module):
         if self.is_strided:
             shapes.append((conv.groups, self.outputs, math.prod(self.patch_size) * self.channels))
         self.parts = nn.ModuleList(
-            OrthogonalMap(weight.new_empty(shape), shape) for shape in shapes
+            OrthogonalMap(working(weight.new_empty(shape)), shape) for shape in shapes
         )
+        self.half_dtype = weight.dtype if weight.dtype in HALF else None  # As in `OrthogonalMap`.
         self.is_initialized = False
 
     def forward(self, *generators: Tensor) -> Tensor:
@@ -65,7 +67,7 @@ class OrthogonalKernel(nn.Module):
                 gap = torch.zeros_like(kept.narrow(axis, 0, 1))
                 kernel = torch.cat([kept, gap], axis) + torch.cat([gap, kernel - kept], axis)
         kernel = kernel[..., : self.inputs].movedim(-1, 2).flatten(0, 1)
-        return kernel.to(dtype).contiguous()
+        return kernel.to(self.half_dtype or dtype).contiguous()
 
     def maps(self) -> dict[str, OrthogonalMap]:
         """The parts, by the name of the parameter that each one takes."""
@@ -79,10 +81,14 @@ class OrthogonalKernel(nn.Module):
                 "since few kernels factor into its projectors: load a state dict, or merge it first"
             )
         self.is_initialized = True
+        return self.draw(working(weight))
+
+    def draw(self, like: Tensor) -> list[Tensor]:
+        """Moves each part to a random base point, and returns their generators."""
         for part in self.maps().values():
-            start = torch.randn(part.shape, dtype=weight.dtype, device=weight.device)
+            start = torch.randn(part.shape, dtype=like.dtype, device=like.device)
             part.move_to(part.base_at(part.as_tall(start)))
-        return [part.origin(weight) for part in self.maps().values()]
+        return [part.origin(like) for part in self.maps().values()]
 
     def check_image(self, input: Tensor) -> None:
         image = input.shape[-len(self.stride) :]

@@ -14,6 +14,7 @@ from ._attach.parametrized_tensor import (
     parametrized_tensors,
     parametrized_tensors_in,
 )
+from ._orthogonal_map import OrthogonalMap
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -23,6 +24,9 @@ def _plain(parametrized: ParametrizedTensor, label: str) -> Tensor:
         raise ValueError(
             f"{label} is sharded: load the full state dict into a model that is not, and merge that"
         )
+    for part in parametrized.modules():
+        if isinstance(part, OrthogonalMap):  # See Note [Averages leave no trace].
+            part.validator.notice(part.base_buffers())
     with torch.inference_mode(False), torch.no_grad(), without_max_norm():
         # PyTorch's Cayley map would otherwise follow autocast.
         with full_precision_on(parametrized.originals()[0].device):
@@ -46,7 +50,8 @@ def merge(model: M) -> M:
 
     Raises:
         TypeError: if `model` is not a module.
-        ValueError: if a weight is sharded, offloaded or not finite. The model then stays as it was.
+        ValueError: if a weight is sharded, offloaded or not finite, or if the model has an
+            `ExpOFTConfig` adapter. The model then stays as it was.
 
     Examples:
         >>> layer = se.merge(se.orthogonal(nn.Linear(8, 8)))
@@ -55,6 +60,12 @@ def merge(model: M) -> M:
     """
     found = parametrized_tensors_in(model)
     labels = {module: label for label, module in model.named_modules()}
+    for module, label in labels.items():
+        if getattr(type(module), "belongs_to_peft", False):
+            raise ValueError(
+                f"{label} is an adapter that PEFT keeps, so PEFT has to merge it: call "
+                "merge_and_unload() on the PeftModel"
+            )
     for module in offloaded_in(model):
         if parametrized_tensors(module):
             raise ValueError(

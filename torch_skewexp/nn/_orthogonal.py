@@ -15,9 +15,9 @@ from .._math.matrices import working
 from ._attach.assignable import Assignable
 from ._attach.checkpoint import FORMAT, stamp
 from ._attach.module_class import attach
-from ._kinds import CONVOLUTIONS, TRANSPOSED
+from ._kinds import CONVOLUTIONS, TRANSPOSED, is_conv1d
 from ._orthogonal_map import OrthogonalMap, orthonormal
-from ._validation import plain_weight, warn_of_half_precision
+from ._validation import check_finite, check_not_tied, plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -37,9 +37,14 @@ class Orthogonal(OrthogonalMap, Assignable):
     """`foreign` says why PyTorch's checkpoint of the same layer would mean another weight."""
 
     def __init__(
-        self, weight: Tensor, matrices: tuple[int, ...], has_base: bool, foreign: str | None
+        self,
+        weight: Tensor,
+        matrices: tuple[int, ...],
+        has_base: bool,
+        foreign: str | None,
+        by_columns: bool,
     ) -> None:
-        super().__init__(weight, matrices, has_base)
+        super().__init__(weight, matrices, has_base, by_columns)
         self.foreign = foreign
         if foreign or not self.is_square:
             stamp(self, weight)
@@ -74,7 +79,7 @@ class Orthogonal(OrthogonalMap, Assignable):
 
 
 def _matrices(
-    module: nn.Module, name: str, shape: torch.Size, blocks: int | None
+    module: nn.Module, name: str, shape: torch.Size, blocks: int | None, dim: int | None
 ) -> tuple[int, ...] | None:
     """The weight's shape as a batch of matrices, unless those are its last two dimensions."""
     batch, (rows, width) = shape[:-2], shape[-2:]
@@ -83,9 +88,19 @@ def _matrices(
         own, batch, rows, width = module.groups, torch.Size(), shape[0], math.prod(shape[1:])
     elif name.startswith(("weight_ih", "weight_hh")):
         own = next((gates for kind, gates in _GATES.items() if isinstance(module, kind)), None)
-    if blocks is not None and (not isinstance(blocks, int) or blocks < 1 or rows % blocks):
-        raise ValueError(f"blocks is {blocks!r}: choose a whole number that divides {rows} rows")
+    if dim not in (None, 0, 1) or (dim == 1 and blocks is None):
+        raise ValueError(f"blocks_dim is {dim!r}: choose 0 for rows, or 1 for columns with blocks")
+    if blocks not in (None, 1) and dim is None and is_conv1d(type(module)):
+        raise ValueError(
+            "a Conv1D stores its weight transposed, so its rows are its inputs: pass blocks_dim=1 "
+            "to split its outputs, as into Q, K and V, or blocks_dim=0 to split its rows"
+        )
+    size, word = (width, "columns") if dim == 1 else (rows, "rows")
+    if blocks is not None and (not isinstance(blocks, int) or blocks < 1 or size % blocks):
+        raise ValueError(f"blocks is {blocks!r}: choose a whole number that divides {size} {word}")
     count = blocks or own or 1
+    if dim == 1:
+        return (*batch, count, rows, width // count)
     return None if count == 1 and own is None else (*batch, count, rows // count, width)
 
 
@@ -107,13 +122,14 @@ def orthogonal(
     *,
     use_trivialization: bool = True,
     blocks: int | None = None,
+    blocks_dim: int | None = None,
 ) -> M:
     """Keeps a tensor of a module orthogonal, or unitary if it is complex.
 
     A tall matrix gets orthonormal columns and a wide one orthonormal rows. Leading dimensions are a
     batch, except that a convolution has one flattened kernel for each group, and an LSTM or GRU one
     matrix for each gate. The weight starts as the present one, orthonormalized by QR, and assigning
-    to it does the same.
+    to it does the same. A weight in half precision keeps its dtype, and is trained in float32.
 
     Args:
         module: the layer that holds the tensor. It is changed in place.
@@ -123,22 +139,25 @@ def orthogonal(
             assigned or rebased.
         blocks: splits the rows into this many matrices, each orthogonal, in place of any groups
             or gates: 3 for a packed Q, K and V.
+        blocks_dim: 0 to split the rows, which is the default, or 1 to split the columns. The Conv1D
+            of transformers has no default, since its outputs are its columns.
 
     Returns:
         The module.
 
     Raises:
         TypeError: for what is not a module, or a tensor that is quantized or not floating-point.
-        ValueError: if the tensor is missing, lazy, sharded, not finite, not a matrix or already
-            parametrized; or for a bad `orthogonal_map` or `blocks`.
+        ValueError: if the tensor is missing, lazy, sharded, not finite, not a matrix, tied to
+            another or already parametrized; or for a bad option.
 
     Examples:
         >>> layer = se.orthogonal(nn.Linear(8, 4))
         >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(4), atol=1e-6)
         True
     """
-    weight = plain_weight(module, name)
-    matrices = _matrices(module, name, weight.shape, blocks)
+    matrices = _matrices(module, name, plain_weight(module, name).shape, blocks, blocks_dim)
+    check_not_tied(module, name)
+    weight = getattr(module, name)
     if orthogonal_map in ("cayley", "householder"):
         if blocks is not None:
             raise ValueError(f'PyTorch\'s {orthogonal_map} map has no blocks: use "matrix_exp"')
@@ -159,6 +178,9 @@ def orthogonal(
                 "leave it plain",
                 stacklevel=2,
             )
-    warn_of_half_precision(weight, OrthogonalMap.float32_advice)
-    attach(module, name, Orthogonal(weight, matrices, bool(use_trivialization), foreign))
+    made = Orthogonal(weight, matrices, bool(use_trivialization), foreign, blocks_dim == 1)
+    if made.half_dtype:
+        check_finite(weight)  # Nothing may fail once the tensor has been changed.
+        weight.data, weight.grad = weight.data.float(), None
+    attach(module, name, made)
     return module

@@ -6,6 +6,7 @@ is a fixed orthogonal matrix, which is the weight while the generator is zero.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,13 +17,16 @@ from .._autograd.product import product
 from .._autograd.thin_weight import generator, is_thin, thin_weight
 from .._autograd.weight import weight
 from .._backends.choice import setting
+from .._backends.linalg import ready_for_qr
+from .._compat.callers import average_being_made
 from .._compat.modules import Convertible, tensors_named
 from .._math.angles import distance_to_locus
 from .._math.factors import angles_of
-from .._math.matrices import cast, eye_like, working
+from .._math.matrices import HALF, cast, eye_like, working
 from ._attach.sharding import whole
 from ._base_validator import BaseValidator
 from ._reflections import reflections_of
+from ._validation import check_finite
 
 
 def generator_of(X: Tensor) -> Tensor:
@@ -41,7 +45,7 @@ def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
 
 def _square_base(W: Tensor) -> Tensor:
     """W if it is orthogonal to rounding, and else the Q of its QR with a positive diagonal."""
-    Q, R = torch.linalg.qr(W)
+    Q, R = torch.linalg.qr(ready_for_qr(W)[0])
     signs = R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
     defect = (product(W.mH, W) - eye_like(W)).abs().amax((-2, -1), keepdim=True)
     keep = defect <= 16 * torch.finfo(W.dtype).eps
@@ -52,16 +56,32 @@ def _after_loading(module: "OrthogonalMap", _: object) -> None:
     module.validator.notice(module.base_buffers())
 
 
+def _before_saving(module: "OrthogonalMap", *_: object) -> None:
+    """A copy watches its base anyway, and an average may ask for its state at every step."""
+    if not module.validator.may_be_average:
+        module.validator.notice(module.base_buffers())
+
+
 class OrthogonalMap(Convertible):
     """Maps a tensor X to a weight of the same shape, which is made of orthonormal matrices.
 
-    `matrices` is that shape as a batch of matrices. A wide matrix is computed as its transpose.
+    `matrices` is that shape as a batch of matrices. With `by_columns`, its last batch axis splits
+    the columns, and not the rows. A wide matrix is computed as its transpose.
     """
 
-    float32_advice = "keep the layer in float32, and use autocast"
+    float32_advice = "cast the model first, and then make the layer orthogonal"
 
-    def __init__(self, like: Tensor, matrices: tuple[int, ...], has_base: bool = True) -> None:
+    def __init__(
+        self,
+        like: Tensor,
+        matrices: tuple[int, ...],
+        has_base: bool = True,
+        by_columns: bool = False,
+    ) -> None:
         super().__init__()
+        # A weight in half precision is computed from tensors in float32, so that small steps count.
+        self.half_dtype, like = like.dtype if like.dtype in HALF else None, working(like)
+        self.by_columns = by_columns
         self.shape, self.matrices, self.has_base = like.shape, matrices, has_base
         self.is_wide, self.is_square = matrices[-2] < matrices[-1], matrices[-2] == matrices[-1]
         self.base_names = ["base"] if self.is_square else ["reflectors", "taus", "signs"]
@@ -73,6 +93,19 @@ class OrthogonalMap(Convertible):
             shape = tall if name in ("base", "reflectors") else (*tall[:-2], tall[-1])
             self.register_buffer(name, like.new_empty(shape))
         self.register_load_state_dict_post_hook(_after_loading)
+        self.register_state_dict_pre_hook(_before_saving)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if (average := average_being_made()) is not None:
+            from ._averaging import take_over_updates  # That file is built on this one.
+
+            take_over_updates(average)
+        return super().__getstate__()
+
+    def train(self, mode: bool = True) -> "OrthogonalMap":
+        if not mode:  # See Note [Averages leave no trace].
+            self.validator.notice(self.base_buffers())
+        return super().train(mode)
 
     def forward(self, X: Tensor) -> Tensor:
         tall = self.as_tall(whole(X))
@@ -82,12 +115,18 @@ class OrthogonalMap(Convertible):
         """X as a batch of tall or square matrices, in the precision that they are computed in."""
         if self.validator.may_be_average:
             X = self.validator.watching(X)
+        if self.by_columns:
+            *batch, count, rows, columns = self.matrices
+            X = X.reshape(*batch, rows, count, columns).transpose(-3, -2)
         X = working(X if X.shape == self.matrices else X.reshape(self.matrices))
         return X.mT if self.is_wide else X
 
     def as_weight(self, Q: Tensor, dtype: torch.dtype) -> Tensor:
-        """The inverse of `as_tall`."""
-        Q = cast(Q.mT if self.is_wide else Q, dtype).contiguous()
+        """The inverse of `as_tall`, for a trainable tensor of this dtype."""
+        return self._unstacked(cast(Q.mT if self.is_wide else Q, self.half_dtype or dtype))
+
+    def _unstacked(self, Q: Tensor) -> Tensor:
+        Q = (Q.transpose(-3, -2) if self.by_columns else Q).contiguous()
         return Q if Q.shape == self.shape else Q.view(self.shape)
 
     def base_buffers(self) -> list[Tensor]:
@@ -103,8 +142,11 @@ class OrthogonalMap(Convertible):
     def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
         """After `to_empty` a base is NaN, so that even compiled code cannot use it in silence."""
         result, self.validator.finding = convert(tensor), None
-        is_unset = tensor.is_meta and not result.is_meta and tensor.dim() > 0
-        return result.fill_(math.nan) if is_unset else result
+        if tensor.is_meta and not result.is_meta and tensor.dim() > 0:
+            return result.fill_(math.nan)
+        if self.is_square and tensor.dim() > 0 and result.itemsize > tensor.itemsize:
+            return self.validator.widened(tensor, result)
+        return result
 
     # What assigning a weight and rebasing need.
 
@@ -112,8 +154,7 @@ class OrthogonalMap(Convertible):
         """The buffers of the base point at the tall matrices Q, orthonormalized."""
         if Q.is_meta:
             return {name: getattr(self, name) for name in self.base_names}
-        if not Q.isfinite().all():
-            raise ValueError("the weight holds NaN or inf: give it finite values first")
+        check_finite(Q)
         # MPS lacks geqrf, and its older releases lack QR.
         if Q.device.type == "mps":
             Q = Q.cpu()
@@ -129,7 +170,7 @@ class OrthogonalMap(Convertible):
         """The X of a zero generator. PyTorch's is -I, whose diagonal the generator ignores."""
         X = torch.zeros(self.matrices, dtype=like.dtype, device=like.device)
         X.diagonal(dim1=-2, dim2=-1).fill_(-1)
-        return X.view(self.shape)
+        return self._unstacked(X)
 
     def generator_blocks(self, X: Tensor) -> list[Tensor]:
         """O and B of the generator [[O, -B^H], [B, 0]], where they are not empty."""

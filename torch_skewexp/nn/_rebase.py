@@ -44,16 +44,19 @@ class Layer:
             return None
         check_writable(self.parametrized, "rebased")
         with without_max_norm():
-            tall = orthogonal_map.as_tall(X)
-            base = orthogonal_map.base_in(tall.dtype)
-            return orthogonal_map.base_at(orthonormal(tall, *base))
+            return orthogonal_map.base_at(self.tall_weight(X))
+
+    def tall_weight(self, X: Tensor | None = None) -> Tensor:
+        """The weight as tall matrices. X is the whole parameter, if that is at hand."""
+        tall = self.orthogonal_map.as_tall(whole(self.parameter()) if X is None else X)
+        return orthonormal(tall, *self.orthogonal_map.base_in(tall.dtype))
 
     def move_to(self, base: dict[str, Tensor]) -> None:
         self.orthogonal_map.move_to(base)
         self.parametrized.write(self.name, self.orthogonal_map.origin(self.parameter()))
 
 
-def _layers(model: nn.Module) -> list[Layer]:
+def layers_with_a_base(model: nn.Module) -> list[Layer]:
     return [
         Layer(parametrized, name, orthogonal_map)
         for parametrized in parametrized_tensors_in(model)
@@ -79,7 +82,9 @@ def rebase(model: nn.Module) -> None:
         >>> layer = se.orthogonal(nn.Linear(8, 8))
         >>> se.rebase(layer)
     """
-    moves = [(layer, layer.next_base(whole(layer.parameter()))) for layer in _layers(model)]
+    moves = [
+        (layer, layer.next_base(whole(layer.parameter()))) for layer in layers_with_a_base(model)
+    ]
     # Every new base is computed before any is written, so an error leaves the model as it was.
     for layer, base in moves:
         if base is not None:
@@ -173,7 +178,7 @@ def auto_rebase(
         raise TypeError(f"expected a torch.optim.Optimizer, not {type(optimizer).__name__}")
     if not margin > 0:
         raise ValueError(f"margin is {margin}: choose one between 0 and pi, the distance at a base")
-    trackers = [DistanceTracker(layer, margin) for layer in _layers(model)]
+    trackers = [DistanceTracker(layer, margin) for layer in layers_with_a_base(model)]
     if not trackers:
         raise ValueError(
             "the model has no layer with a base point: call orthogonal or orthogonal_conv first"

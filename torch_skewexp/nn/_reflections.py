@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from .._autograd.reflections import unit
+from .._backends.linalg import ready_for_qr
 
 
 def reflections_of(W: Tensor) -> dict[str, Tensor]:
     """The base whose first k columns are W, orthonormalized by QR with a positive diagonal."""
-    packed, taus = torch.geqrf(W)
+    packed, taus = torch.geqrf(ready_for_qr(W)[0])
     signs = unit(packed.diagonal(dim1=-2, dim2=-1))
     reflectors = packed.tril(-1)
     reflectors.diagonal(dim1=-2, dim2=-1).fill_(1)

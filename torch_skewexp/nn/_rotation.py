@@ -22,7 +22,7 @@ class RotationAdapter(Convertible, Assignable):
     it, and all blocks go through one batched exponential. The weight is rotated along `axis`.
     """
 
-    float32_advice = "cast the model first, and then add the adapter with dtype=torch.float32"
+    float32_advice = "cast the model first, and then add the adapter"
 
     def __init__(
         self, weight: Tensor, axis: int, groups: int, block_size: int, dtype: torch.dtype

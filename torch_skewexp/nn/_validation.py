@@ -1,12 +1,11 @@
 """What the layers accept. Each refusal names its cause and a remedy."""
 
-import warnings
-
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._checks import FULL
+from .._compat.callers import other_holder
 from .._compat.modules import children, descendants, own_tensors
 from .._math.matrices import HALF
 from ._attach.offloading import is_offloaded
@@ -30,9 +29,18 @@ def stalls(dtype: torch.dtype) -> str:
     return f"a generator in {dtype} rounds small steps away, so its training stalls"
 
 
-def warn_of_half_precision(weight: Tensor, advice: str) -> None:
-    if weight.dtype in HALF and weight.requires_grad:
-        warnings.warn(f"{stalls(weight.dtype)}: {advice}", stacklevel=3)
+def check_finite(weight: Tensor) -> None:
+    if not weight.is_meta and not weight.isfinite().all():
+        raise ValueError("the weight holds NaN or inf: give it finite values first")
+
+
+def check_not_tied(module: nn.Module, name: str) -> None:
+    """The tensor becomes the generator, so that an optimizer which holds it goes on working."""
+    if other := other_holder(module, name):
+        raise ValueError(
+            f"{type(module).__name__}.{name} is tied to {other}, which would be overwritten: untie "
+            f"it first, with layer.{name} = nn.Parameter(layer.{name}.detach().clone())"
+        )
 
 
 def check_module(module: object) -> None:
@@ -58,7 +66,10 @@ def plain_weight(module: nn.Module, name: str) -> Tensor:
     check_not_quantized(module, name)
     label = f"{type(module).__name__}.{name}"
     if parametrize.is_parametrized(module, name):
-        raise ValueError(f"{label} is already parametrized: call remove_parametrizations first")
+        raise ValueError(
+            f"{label} is already parametrized: call torch_skewexp.merge first, or "
+            "remove_parametrizations if the parametrization is not ours"
+        )
     tensors = dict(module.named_parameters(recurse=False, remove_duplicate=False))
     tensors |= dict(module.named_buffers(recurse=False))  # type: ignore[arg-type]
     if name not in tensors:
@@ -96,10 +107,10 @@ def check_writable(parametrized: nn.Module, action: str) -> None:
                 )
 
 
-def check_assignment(value: Tensor, like: Tensor) -> None:
-    if not isinstance(value, Tensor) or value.dtype != like.dtype:
+def check_assignment(value: Tensor, like: Tensor, dtype: torch.dtype) -> None:
+    if not isinstance(value, Tensor) or value.dtype not in (dtype, like.dtype):
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
-        raise TypeError(f"the new weight must be a tensor of dtype {like.dtype}, not {found}")
+        raise TypeError(f"the new weight must be a tensor of dtype {dtype}, not {found}")
     if value.shape != like.shape or value.device != like.device:
         raise ValueError(
             f"the new weight must have shape {tuple(like.shape)} on {like.device}, not "

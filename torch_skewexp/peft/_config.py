@@ -22,7 +22,8 @@ class ExpOFTConfig(OFTConfig):
     `OFTConfig`. `use_cayley_neumann` and `num_cayley_neumann_terms` have no effect.
 
     Raises:
-        ValueError: for a `module_dropout` outside 0 to 1.
+        ValueError: for a `module_dropout` outside 0 to 1; or, when the adapter is added, for a
+            layer whose blocks would be of size 1.
 
     Examples:
         >>> from peft import get_peft_model
@@ -38,6 +39,8 @@ class ExpOFTConfig(OFTConfig):
 
     def __post_init__(self) -> None:
         check_format(self.torch_skewexp_format)
+        # Only a configuration that has been read from a file comes with its type.
+        self.was_saved = vars(self)["peft_type"] is not None
         super().__post_init__()
         self.peft_type, self.torch_skewexp_format = PeftType.TORCH_SKEWEXP_OFT, FORMAT
         if not 0 <= self.module_dropout <= 1:

@@ -3,7 +3,9 @@
 import json
 import math
 import os
+import re
 import shutil
+import stat
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,12 +15,14 @@ import torch
 from torch import Tensor
 
 from .._backends.choice import use_backend
-from .._math.layouts import PACKED_HALF, to_skew
+from .._math.layouts import PACKED_HALF, dense_shape, pairs, to_skew
 from .._math.matrices import eye_like
-from ._config import PeftType
+from . import _names
+from ._config import ExpOFTConfig, PeftType
 from ._format import (
     CONV1D_MARK,
     FIRST_MARK,
+    GENERATORS,
     check_format,
     check_marks,
     is_mark,
@@ -28,7 +32,8 @@ from ._rotation import blocks_of
 
 _CONFIG = "adapter_config.json"
 _WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
-_GENERATORS = (".oft_R.weight", ".oft_embedding_R.weight")
+# PEFT also loads keys that still have the name of their adapter.
+_NAMED_GENERATOR = re.compile(r"(\.oft_(?:embedding_)?R)\.[^.]+(\.weight)$")
 # A Trainer's state belongs to our generators, and would mislead a run that resumed from the export.
 _TRAINING_STATE = ("optimizer*", "scheduler.*", "scaler.*", "rng_state*", "trainer_state.json")
 _GPT2_LAYERS = (".c_attn.", ".q_attn.", ".c_proj.", ".c_fc.")
@@ -53,7 +58,30 @@ def _read(source: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     check_format(config.pop("torch_skewexp_format", 1))
     tensors = read_tensors(weights[:1])
     check_marks({key: value for key, value in tensors.items() if is_mark(key)})
-    return config, tensors
+    renamed = {_NAMED_GENERATOR.sub(r"\1\2", key): value for key, value in tensors.items()}
+    if len(renamed) < len(tensors):
+        raise ValueError(f"{weights[0]} holds several adapters: save each with save_pretrained")
+    if not any(key.endswith(GENERATORS) for key in renamed):
+        raise ValueError(f"{weights[0]} holds no generators: save the adapter with save_pretrained")
+    return config, renamed
+
+
+def _fits(packed: Tensor, config: dict[str, Any]) -> bool:
+    """Whether PEFT would give some layer generators of this shape. Its width is not in the file."""
+    if packed.dim() != 2 or len(packed) == 0 or not packed.is_floating_point():
+        return False
+    count, size = len(packed), dense_shape(packed, PACKED_HALF)[-1]
+    if pairs(size) != packed.shape[1]:
+        return False
+    wanted_size = config.get("oft_block_size", ExpOFTConfig.oft_block_size)
+    if config.get("block_share"):  # The number of blocks is unknown too.
+        sizes = (
+            _names.nearest_divisor(None, blocks * size, wanted_size) for blocks in range(1, 257)
+        )
+        return count == 1 and (not wanted_size or size in sizes)
+    if wanted_size:
+        return _names.nearest_divisor(None, count * size, wanted_size) == size
+    return _names.nearest_divisor(None, count * size, config.get("r", 0)) == count
 
 
 def _refuse_conv1d(tensors: dict[str, Tensor]) -> None:
@@ -86,9 +114,16 @@ def _cayley(S: Tensor) -> Tensor:
 def _converted(key: str, packed: Tensor, config: dict[str, Any]) -> Tensor:
     """The generators that give the same blocks under the exact Cayley map."""
     layer = key.removeprefix("base_model.model.").rpartition(".oft_")[0]
+    if not _fits(packed, config):
+        raise ValueError(
+            f"the generators of {layer} have the shape {tuple(packed.shape)}, which does not go "
+            f"with the oft_block_size and r in {_CONFIG}: export the files that were saved together"
+        )
     if not packed.isfinite().all():
         raise ValueError(f"the adapter of {layer} holds NaN or inf: export an earlier checkpoint")
-    exact = _constrained(packed.double(), config["eps"]) if config.get("coft") else packed.double()
+    exact = packed.double()
+    if config.get("coft"):
+        exact = _constrained(exact, ({"eps": ExpOFTConfig.eps} | config)["eps"])
     R = blocks_of(exact)
     S = _cayley(R)
     rows, columns = torch.triu_indices(R.shape[-1], R.shape[-1], 1)
@@ -103,30 +138,45 @@ def _converted(key: str, packed: Tensor, config: dict[str, Any]) -> Tensor:
     return result.contiguous()
 
 
+def _is_copied(path: Path) -> bool:
+    """A folder that holds a model of its own is another adapter, or a Trainer's checkpoint."""
+    if path.is_dir():
+        return not (path.name.startswith((".", "global_step")) or any(path.rglob(_CONFIG)))
+    return not any(map(path.match, (_CONFIG, *_WEIGHTS, *_TRAINING_STATE)))
+
+
 def _write(source: Path, target: Path, config: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """The target appears in one rename, once all its files are complete."""
+    """All the files are complete before any appears in the target."""
     from safetensors.torch import save_file
 
+    is_new = not target.exists()
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as scratch:
+    # A folder that exists is filled in place, so it keeps its mode and whoever is working in it.
+    beside = target.parent if is_new else target
+    with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=beside) as scratch:
         (folder := Path(scratch, "adapter")).mkdir()
-        skipped = (_CONFIG, *_WEIGHTS, *_TRAINING_STATE)
-        for file in source.iterdir():
-            if file.is_file() and not any(map(file.match, skipped)):
-                shutil.copyfile(file, folder / file.name)
+        for path in filter(_is_copied, source.iterdir()):
+            (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
         (folder / _CONFIG).write_text(json.dumps(config, indent=2), encoding="utf-8")
         save_file(tensors, folder / _WEIGHTS[0], metadata={"format": "pt"})
-        if target.exists():
-            target.rmdir()
-        folder.rename(target)
+        weights = next(source / name for name in _WEIGHTS if (source / name).is_file())
+        shutil.copymode(source / _CONFIG, folder / _CONFIG)
+        shutil.copymode(weights, folder / _WEIGHTS[0])
+        if is_new:
+            folder.chmod(source.stat().st_mode | stat.S_IRWXU)
+            folder.rename(target)
+            return
+        # A loader looks for the configuration first, so that comes last.
+        for path in sorted(folder.iterdir(), key=lambda path: path.name == _CONFIG):
+            path.rename(target / path.name)
 
 
 def export_oft(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
     """Converts a saved `ExpOFTConfig` adapter into one for plain PEFT, with the same outputs.
 
     The result is an `OFTConfig` adapter with `use_cayley_neumann=False`. It keeps `modules_to_save`
-    and the other files of the folder, such as a tokenizer's, but not a Trainer's state. The source
-    is never changed, and after an error there is no target.
+    and the other files of the folder, such as a tokenizer's, with their permissions. It leaves out
+    a Trainer's state. The source is never changed, and after an error there is no target.
 
     Args:
         source: the folder that `save_pretrained` wrote.
@@ -136,8 +186,8 @@ def export_oft(source: str | os.PathLike[str], target: str | os.PathLike[str]) -
         FileNotFoundError: if the source holds no adapter.
         FileExistsError: if the target exists, and is not an empty folder.
         ValueError: if PEFT's OFT cannot express the adapter, because it has Conv1D layers or an
-            angle near pi; if it is of another type or a later format; or if the target is inside
-            the source.
+            angle near pi; if it is of another type or a later format; if its files do not go
+            together; or if the target is inside the source.
 
     Examples:
         >>> from peft import PeftModel, get_peft_model
@@ -158,7 +208,7 @@ def export_oft(source: str | os.PathLike[str], target: str | os.PathLike[str]) -
     with torch.device("cpu"), torch.autocast("cpu", enabled=False), use_backend("auto"):
         converted = {
             key: _converted(key, value, config)
-            if key.endswith(_GENERATORS)
+            if key.endswith(GENERATORS)
             else value.contiguous().clone()
             for key, value in tensors.items()
             if not is_mark(key)

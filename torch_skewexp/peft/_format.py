@@ -8,7 +8,6 @@ own OFT refuses any key with ".oft_r." in it, so it cannot take our generators f
 """
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -22,11 +21,13 @@ FIRST_MARK = _PREFIX + "format"
 FORMAT_MARK = f"{_PREFIX}format_{FORMAT}"
 # This mark says that a Conv1D is among the adapted layers, which no shape would show.
 CONV1D_MARK = _PREFIX + "conv1d"
+GENERATORS = (".oft_R.weight", ".oft_embedding_R.weight")
 
 
-def new_marks(has_conv1d: bool) -> dict[str, Tensor]:
+def new_marks(has_conv1d: bool, prefix: str) -> dict[str, Tensor]:
+    """With a `key_mapping`, PEFT's loader insists that every key has the prefix of the others."""
     names = [FORMAT_MARK, CONV1D_MARK] if has_conv1d else [FORMAT_MARK]
-    return {name: torch.zeros(1, dtype=torch.float32, device="cpu") for name in names}
+    return {prefix + name: torch.zeros(1, dtype=torch.float32, device="cpu") for name in names}
 
 
 def is_mark(key: str) -> bool:
@@ -42,14 +43,22 @@ def check_format(version: float, remedy: str = "upgrade torch_skewexp") -> None:
         )
 
 
-def check_marks(marks: Mapping[str, Tensor]) -> None:
-    """Refuses a later format, and warns if these are not the marks of one of our adapters."""
-    if not marks:
-        warnings.warn(
-            "these weights were not saved with ExpOFTConfig, and are read as generators of the "
-            "exponential. If OFTConfig trained them, load them with that to keep their outputs",
-            stacklevel=3,
+def require_marks(keys: Iterable[str]) -> None:
+    """Refuses generators that may be those of PEFT's own OFT, which mean other rotations.
+
+    A key with an adapter's name in it is from a model's own state dict, which never has marks.
+    """
+    keys = list(keys)
+    if any(key.endswith(GENERATORS) for key in keys) and not any(map(is_mark, keys)):
+        raise ValueError(
+            "these weights were not saved with ExpOFTConfig, and would give other rotations here: "
+            "load those of OFTConfig or of export_oft with their own configuration. If they are "
+            "ours and have lost their marks, load `get_peft_model_state_dict(model) | weights`"
         )
+
+
+def check_marks(marks: Mapping[str, Tensor]) -> None:
+    """Refuses a later format."""
     for key, value in marks.items():
         if numbered := re.search(r"\.format_(\d+)$", key):
             check_format(int(numbered[1]))
@@ -58,17 +67,12 @@ def check_marks(marks: Mapping[str, Tensor]) -> None:
             check_format(float(value), remedy)
 
 
-def read_tensors(files: Iterable[str | Path], only_marks: bool = False) -> dict[str, Tensor]:
+def read_tensors(files: Iterable[str | Path]) -> dict[str, Tensor]:
     """The tensors of adapter files, which are in the format of safetensors or of `torch.save`."""
-    from safetensors import safe_open
+    from safetensors.torch import load_file
 
     found: dict[str, Tensor] = {}
     for file in files:
-        if str(file).endswith(".safetensors"):
-            with safe_open(file, framework="pt") as opened:
-                keys = filter(is_mark, opened.keys()) if only_marks else opened.keys()
-                found |= {key: opened.get_tensor(key) for key in keys}
-        else:
-            loaded = torch.load(file, map_location="cpu", weights_only=True)
-            found |= {key: T for key, T in loaded.items() if is_mark(key) or not only_marks}
+        is_safe = str(file).endswith(".safetensors")
+        found |= load_file(file) if is_safe else torch.load(file, "cpu", weights_only=True)
     return found

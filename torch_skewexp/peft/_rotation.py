@@ -36,6 +36,7 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
     # PEFT gives an adapter the dtype of its layer. Ours takes half precision only on request.
     follows_layer_dtype = False
     is_being_placed = False
+    belongs_to_peft = True  # `torch_skewexp.merge` looks for this.
     weight: Tensor
     in_features: int
     block_size: int
@@ -65,7 +66,8 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
             return result
         if self.is_being_placed and not self.follows_layer_dtype:
             return tensor.to(result.device, torch.float32)
-        if tensor.dtype not in HALF and tensor.requires_grad and self.training:
+        will_train = tensor.requires_grad and (self.training or self.is_being_placed)
+        if tensor.dtype not in HALF and will_train:
             warnings.warn(
                 f"{stalls(result.dtype)}: cast the model before adding the adapter, which then "
                 "stays in float32. To serve the model, call eval() before casting",
@@ -88,16 +90,17 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
     def requests(self, *_: object) -> list[Request]:
         return [Request(blocks_of, (self.packed(),), _generators)]
 
-    def rotated(self, x: Tensor, transposed: bool) -> Tensor:
+    def rotated(self, x: Tensor, transposed: bool, merging: bool = False) -> Tensor:
         if x.shape[-1] != self.in_features:
             raise ValueError(
                 f"the input has {x.shape[-1]} features, and must have {self.in_features}"
             )
         dropout = children(self)["dropout"]
-        drops = dropout.training and dropout.p > 0
-        if not drops and (Q := shared_blocks(self)) is not None:
+        drops = dropout.training and dropout.p > 0 and not merging
+        needs_double = x.dtype == torch.float64 != self.weight.dtype
+        if not (drops or merging or needs_double) and (Q := shared_blocks(self)) is not None:
             return apply_blocks(x, Q, transposed, setting.backend)
-        packed = self.packed()
+        packed = self.packed().double() if needs_double else self.packed()
         if drops:  # Each block is dropped on its own, and a zero generator gives the identity.
             ones = packed.new_ones(self.in_features // self.block_size, 1)
             packed = packed * (dropout(ones) != 0)
@@ -106,11 +109,7 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
     def forward(self, x: Tensor) -> Tensor:
         return self.rotated(x, False)
 
-    def rotate(self, x: Tensor) -> Tensor:
-        """From the left, as a convolution does to its weight."""
-        return self.rotated(x.mT, True).mT
-
     def _cayley_batch(self, packed: Tensor, *_: object, **__: object) -> Tensor:
-        """The blocks, for PEFT's merging. A NaN from `max_norm` would destroy the weight."""
+        """The blocks, for PEFT's `get_delta_weight`, whose result may be stored for good."""
         with without_max_norm():
             return blocks_of(working(packed))

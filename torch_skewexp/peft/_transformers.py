@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import nn
 
-from ._format import check_marks, is_mark, read_tensors
+from ._format import check_marks, is_mark, read_tensors, require_marks
 from ._names import RotationModule
 from ._rotation import Rotation
 
@@ -28,9 +28,10 @@ def _check(model: nn.Module, arguments: dict[str, Any]) -> None:
         return
     state = arguments.get("state_dict")
     if state is None:
-        state = read_tensors(arguments.get("checkpoint_files") or (), only_marks=True)
+        state = read_tensors(arguments.get("checkpoint_files") or ())
     marks = {key: value for key, value in state.items() if is_mark(key)}
     if isinstance(rotations[0], Rotation):
+        require_marks(state)
         check_marks(marks)
     elif marks:
         raise ValueError(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._math.batches import different_devices
+from ..._math.blocks import piece_size
 from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
 from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.skew_check import check_skew
@@ -254,7 +255,9 @@ class Cpu(Backend):
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
         if x.dtype != packed.dtype:
-            return super().rotate(x, packed, layout, transposed)
+            if x.numel() > piece_size(x):
+                return super().rotate(x, packed, layout, transposed)
+            return self.rotate(x.to(packed.dtype), packed, layout, transposed).to(x.dtype)
         y, to_y = allocate(x)
         if x.numel() > 0:
             shape, given = arguments.rotation(x, packed, layout, transposed)
@@ -266,7 +269,11 @@ class Cpu(Backend):
         self, x: Tensor, packed: Tensor, G: Tensor, layout: int, transposed: bool, needs_dx: bool
     ) -> tuple[Tensor | None, Tensor]:
         if x.dtype != packed.dtype:
-            return super().rotate_adjoint(x, packed, G, layout, transposed, needs_dx)
+            options, wide = (layout, transposed, needs_dx), packed.dtype
+            if x.numel() > piece_size(x):
+                return super().rotate_adjoint(x, packed, G, *options)
+            dx, gradient = self.rotate_adjoint(x.to(wide), packed, G.to(wide), *options)
+            return None if dx is None else dx.to(x.dtype), gradient
         dx, to_dx = allocate(x) if needs_dx else (None, None)
         gradient, to_gradient = allocate(packed)
         if x.numel() == 0:

@@ -12,19 +12,23 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..._compat.callers import wants_the_parameter
 from ..._compat.modules import (
     CONVERTING,
     LIST_WEIGHTS,
     LOAD_STATE,
     LOADING,
     RECURRENT,
+    SAVE_STATE,
     WEIGHT_LIST,
     WEIGHT_NAMES,
+    children,
 )
 from .._kinds import CONVOLUTIONS
-from .._shortcuts import forget, forward_shortcut, read_weight
+from .._rotation import RotationAdapter
+from .._shortcuts import forget, forward_shortcut, read_weight, reading_as
 from . import recurrent
-from .checkpoint import screened_load
+from .checkpoint import recorded_save, screened_load
 from .parametrized_tensor import (
     ParametrizedTensor,
     ParametrizedTensors,
@@ -33,6 +37,9 @@ from .parametrized_tensor import (
 )
 
 Method = Callable[..., Any]
+
+# These attributes are the sizes of a weight along these axes.
+_SIZES = {"num_embeddings": 0, "embedding_dim": 1, "out_features": 0, "in_features": 1}
 
 
 class _Shared(type):
@@ -49,12 +56,39 @@ class _Shared(type):
 
 def _get(method: Method, module: nn.Module, name: str) -> Any:
     parametrized = parametrization_list(module, name)
-    return method(module, name) if parametrized is None else read_weight(module, parametrized)
+    if parametrized is None:
+        return method(module, name)
+    if isinstance(children(parametrized)["0"], RotationAdapter) and wants_the_parameter():
+        return parametrized.original
+    return read_weight(module, parametrized)
+
+
+def _check_size(module: nn.Module, name: str, size: int) -> None:
+    """transformers writes a new table through `.data`, which is lost, and then sets its size."""
+    parametrized = parametrized_tensors(module).get("weight")
+    if parametrized is not None and parametrized.originals()[0].shape[_SIZES[name]] != size:
+        raise TypeError(
+            f"the weight is parametrized, so {name} cannot change: call torch_skewexp.merge first, "
+            "or resize the layer before wrapping it"
+        )
+
+
+def _reset(method: Method, module: nn.Module, *args: Any, **kwargs: Any) -> None:
+    """The module initializes tensors that stand in for its weights, and those are then assigned."""
+    lists = parametrized_tensors(module).values()
+    blanks = {parametrized: parametrized.blank_weight() for parametrized in lists}
+    with reading_as(blanks):
+        method(module, *args, **kwargs)
+    for parametrized, initial in blanks.items():
+        if not initial.is_meta:
+            parametrized.reset(initial)
 
 
 def _set(method: Method, module: nn.Module, name: str, value: Any) -> None:
     parametrized = parametrization_list(module, name)
     if parametrized is None:
+        if name in _SIZES and vars(module).get(name, value) != value:
+            _check_size(module, name, value)
         is_recurrent = isinstance(module, nn.RNNBase)
         if is_recurrent and name in vars(module).get(WEIGHT_NAMES, ()):
             # RNNBase's own __setattr__ would compute every weight, to update its list.
@@ -103,6 +137,7 @@ _MEMBERS: dict[str, Any] = {
     "__reduce_ex__": _reduce,
     "register_buffer": _register_buffer,
     LOAD_STATE: screened_load,
+    SAVE_STATE: recorded_save,
 }
 
 
@@ -118,7 +153,10 @@ def _members(plain: type[nn.Module]) -> dict[str, Any]:
     """Properties, and wrappers that are called as wrapper(the plain method, module, ...)."""
     members = _MEMBERS | (recurrent.MEMBERS if issubclass(plain, nn.RNNBase) else {})
     if not LOADING.is_available():
-        del members[LOAD_STATE]
+        del members[LOAD_STATE], members[SAVE_STATE]
+    members |= {
+        name: _reset for name in ("reset_parameters", "_reset_parameters") if hasattr(plain, name)
+    }
     if issubclass(plain, CONVOLUTIONS):
         members["forward"] = _convolve
     elif shortcut := forward_shortcut(plain):

@@ -1,13 +1,16 @@
 """The modules under `layer.parametrizations`, which hold what a weight is computed from."""
 
+import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..._compat.callers import is_making_permanent, other_holder
 from ..._compat.modules import (
     Convertible,
     children,
@@ -92,12 +95,47 @@ class ParametrizedTensor(Convertible, Cacheable, parametrize.ParametrizationList
     def right_inverse(self, value: Tensor) -> None:
         check_writable(self, "assigned")
         if self.is_tensor:
-            check_assignment(value, self.original)
+            check_assignment(value, self.original, self.half_dtype() or self.original.dtype)
+            value = value.to(self.original.dtype)
         step: Any
         for step in reversed(self):
             is_ours = isinstance(step, Assignable)
             value = step.assign(value) if is_ours else step.right_inverse(value)
         self.write("original", value)
+
+    def half_dtype(self) -> torch.dtype | None:
+        """That of a weight in half precision which is computed from tensors in float32."""
+        return getattr(self[0], "half_dtype", None)
+
+    def blank_weight(self) -> Tensor:
+        """A tensor like the weight, for an initializer to fill. It is NaN until then."""
+        like = self.originals()[0]
+        shape = like.shape if self.is_tensor else self[0].shape
+        return torch.full(shape, math.nan, dtype=like.dtype, device=like.device)  # type: ignore[arg-type]
+
+    @torch.no_grad()
+    def reset(self, initial: Tensor) -> None:
+        """Starts afresh, as wrapping a new layer of this weight would. NaN stands for any."""
+        check_writable(self, "reset")
+        first: Any = self[0]
+        if not self.is_tensor:
+            for number, X in enumerate(first.draw(initial)):
+                self.write(f"original{number}", X)
+            return
+        if initial.isnan().any():
+            initial = torch.randn_like(initial) / math.sqrt(initial.shape[-1])
+        with suppress(NotImplementedError):  # With no base point, the weight becomes the generator.
+            initial = (first.assign if isinstance(first, Assignable) else first.right_inverse)(
+                initial
+            )
+        self.write("original", initial)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        if dtype := self.half_dtype():
+            like = self.originals()[0]
+            dtype = fn(torch.empty(0, dtype=dtype, device=like.device)).dtype
+            self[0].half_dtype = dtype if dtype in HALF else None  # type: ignore[assignment]
+        return super()._apply(fn, recurse)
 
     def converted(self, tensor: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
         announce_write()
@@ -131,8 +169,26 @@ class ParametrizedTensors(nn.ModuleDict):
         # Those that are being removed stay here until PyTorch has registered the plain tensor.
         self.leaving: dict[str, ParametrizedTensor] = {}
 
+    def __getitem__(self, name: str) -> nn.Module:
+        """`remove_parametrizations` overwrites `original`, so it may get a stand-in for that."""
+        found = super().__getitem__(name)
+        if not (
+            isinstance(found, ParametrizedTensor) and found.is_tensor and is_making_permanent()
+        ):
+            return found
+        del found  # This reference would look like that of another module.
+        is_shared = other_holder(self, name) or other_holder(children(self)[name], "original")
+        found = children(self)[name]
+        if not (is_shared or found.half_dtype()):
+            return found
+        stand_in = parametrize.ParametrizationList.__new__(parametrize.ParametrizationList)
+        nn.Module.__init__(stand_in)
+        stand_in.is_tensor = True
+        stand_in.original = found.as_plain(found.original.new_empty(0, dtype=found.half_dtype()))
+        return stand_in
+
     def __delitem__(self, name: str) -> None:
-        if isinstance(parametrized := self[name], ParametrizedTensor):
+        if isinstance(parametrized := children(self)[name], ParametrizedTensor):
             parametrized.set_attached(False)
             if not parametrized.is_tensor:
                 self.leaving[name] = parametrized

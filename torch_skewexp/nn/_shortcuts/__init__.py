@@ -2,7 +2,7 @@
 
 from .cached import cached
 from .forward import forward_shortcut, once_per_call
-from .reading import forget, is_computed_once, read_weight, shared_blocks
+from .reading import forget, is_computed_once, read_weight, reading_as, shared_blocks
 from .requests import Cacheable, Request
 from .writes import announce_write
 
@@ -16,5 +16,6 @@ __all__ = [
     "is_computed_once",
     "once_per_call",
     "read_weight",
+    "reading_as",
     "shared_blocks",
 ]

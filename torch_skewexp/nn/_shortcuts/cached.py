@@ -23,7 +23,7 @@ from .._orthogonal_map import OrthogonalMap
 from .._validation import check_module
 from .reading import scope
 from .requests import OURS, Cacheable, Request, second_half
-from .shared_graph import Batch, can_share
+from .shared_graph import Batch, can_share, track
 from .writes import follow_optimizers, open_caches
 
 
@@ -57,6 +57,13 @@ class _Entry:
         )
         self.answers: Sequence[Tensor] = ()
         self.weight: Tensor | None = None
+        self.batches: list[Batch] = []  # The answers and the weight come from these.
+
+    def read(self, stored: Tensor, copy: bool) -> Tensor:
+        """One reader's own tensor. See Note [One graph for many reads]."""
+        if not (copy or stored.requires_grad):
+            return stored
+        return track(stored.clone() if copy else stored.view_as(stored), self.batches)
 
     def is_current(self, step: nn.Module) -> bool:
         for (table, name, tensor), state in zip(self.sources, self.states, strict=True):
@@ -79,8 +86,10 @@ class _Entry:
         return self.can_be_shared() and not any(T.is_meta for T in self.tensors)
 
 
-def _answer_all(requests: Sequence[Request], on_backward: Callable[[], None]) -> list[Tensor]:
-    """The result of each request, from one call for each function and shape."""
+def _answer_all(
+    requests: Sequence[Request], on_backward: Callable[[], None]
+) -> list[tuple[Tensor, Batch]]:
+    """The result of each request and its batch, from one call for each function and shape."""
     groups = defaultdict(list)
     for place, (function, tensors, _) in enumerate(requests):
         kinds = [(T.shape, T.dtype, T.device, T.requires_grad) for T in tensors]
@@ -92,9 +101,10 @@ def _answer_all(requests: Sequence[Request], on_backward: Callable[[], None]) ->
     ]
     stored = [batch.inputs[0] for batch in batches]
     backends = measured(setting.backend, stored, [first.generators for first in firsts])
-    answers: dict[int, Tensor] = {}
+    answers: dict[int, tuple[Tensor, Batch]] = {}
     for places, batch, backend in zip(groups.values(), batches, backends, strict=True):
-        answers.update(zip(places, batch.results(backend, on_backward), strict=True))
+        for place, result in zip(places, batch.results(backend, on_backward), strict=True):
+            answers[place] = result, batch
     return [answers[place] for place in range(len(requests))]
 
 
@@ -158,7 +168,8 @@ class Cache:
         # A backward pass drops the weights, for the sake of updates that write through `.data`.
         answers = iter(_answer_all([one for some in requests for one in some], self.forget))
         for entry, some in zip(entries.values(), requests, strict=True):
-            entry.answers = list(islice(answers, len(some)))
+            own = list(islice(answers, len(some)))
+            entry.answers, entry.batches = [one for one, _ in own], [batch for _, batch in own]
 
     def weight(self, owner: Cacheable, read_only: bool) -> Tensor | None:
         """None means the reference path. Only a `read_only` caller gets the stored tensor."""
@@ -171,7 +182,7 @@ class Cache:
         if entry.weight is None:
             entry.weight = self._finished(entry)
         later_steps = owner.later_steps()
-        weight = entry.weight if read_only and not later_steps else entry.weight.clone()
+        weight = entry.read(entry.weight, copy=bool(later_steps) or not read_only)
         for step in later_steps:
             weight = step(weight)
         return weight
@@ -181,7 +192,8 @@ class Cache:
         if isinstance(entry.step, OrthogonalMap):
             # Its second half only reshapes and casts, so that graph survives a backward pass.
             return function(*tensors)
-        return Batch(function, [tensors]).results(setting.backend, self.forget)[0]
+        entry.batches.append(batch := Batch(function, [tensors]))
+        return batch.results(setting.backend, self.forget)[0]
 
     def forget(self) -> None:
         self.entries.clear()

@@ -1,7 +1,7 @@
 """Reading a parametrized tensor, which may have been computed already."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -77,7 +77,7 @@ def shared_blocks(adapter: nn.Module) -> Tensor | None:
     """The blocks of an adapter's rotation, if `cached` has them."""
     cache = cache_for(adapter)
     entry = None if cache is None else cache.entry(adapter)
-    return None if entry is None else entry.answers[0]
+    return None if entry is None else entry.read(entry.answers[0], copy=False)
 
 
 @contextmanager
@@ -90,6 +90,14 @@ def once(modules: Iterable[nn.Module]) -> Iterator[None]:
     finally:
         for module in new:
             del scope.weights[module]
+
+
+@contextmanager
+def reading_as(weights: Mapping[Any, Tensor]) -> Iterator[None]:
+    """A context in which this thread reads these tensors in the place of the parametrized ones."""
+    with once(weights):
+        scope.weights.update({module: (weight, True) for module, weight in weights.items()})
+        yield
 
 
 def is_computed_once(parametrized: nn.Module) -> bool:

@@ -9,7 +9,11 @@ part, where an optimizer expects None.
 So the batch is computed from a copy of its inputs, in a private graph, and the results hang on one
 node that saves nothing with autograd. The first backward pass goes through the private graph, and
 frees it. A later pass, or one that is itself differentiated, computes each of its layers again from
-the copy. The copy lasts as long as the node, since a parameter may be written in between.
+the copy, since a parameter may have been written in between.
+
+So the copy must last while any read can still get a backward pass, and no longer: a running total
+of losses keeps their nodes for ever. The node therefore does not hold its batch. Each read does,
+and hands it over when a backward pass goes through that read.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +24,7 @@ import torch
 from torch import Tensor
 
 from ..._backends.choice import using
-from ..._compat.autograd import without_compiled_autograd
+from ..._compat.autograd import keeps_graph, without_compiled_autograd
 from ..._compat.tracing import is_traced, saved_tensor_hook, unwrapped
 
 Gradients = Sequence[Tensor | None]
@@ -66,6 +70,7 @@ class Batch:
                 self.inputs = [torch.stack(tensors) for tensors in zip(*members, strict=True)]
         self.stacked = self.inputs is not members[0]
         self.private_result: Tensor | None = None
+        self.handed_over: list[Batch] = []  # The node takes the batch from here.
 
     def results(self, backend: str, on_backward: Callable[[], None]) -> Sequence[Tensor]:
         self.backend = backend
@@ -116,17 +121,37 @@ class Batch:
         return _gradients(result, [inputs[place] for place in self.trained], cotangent)
 
 
+def track(read: Tensor, batches: Sequence[Batch]) -> Tensor:
+    """Makes a new tensor, which comes from these batches' results, keep them for its gradient."""
+    held = [batch for batch in batches if batch.has_node]
+
+    def hand_over(_: object) -> None:
+        for batch in held:
+            batch.handed_over[:] = [batch]
+        if not keeps_graph():
+            held.clear()
+
+    if held and read.grad_fn is not None:
+        read.grad_fn.register_prehook(hand_over)
+    return read
+
+
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, batch: Any, on_backward: Callable[[], None], *_: Tensor) -> Any:
-        ctx.batch, ctx.on_backward = batch, on_backward
+        ctx.handed_over, ctx.on_backward = batch.handed_over, on_backward
         ctx.set_materialize_grads(False)
         return batch.private_result.detach().unbind()
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Gradients:
         ctx.on_backward()
-        gradients = ctx.batch.gradients
+        if not ctx.handed_over:
+            raise RuntimeError(
+                "Trying to backward through the graph a second time, after its saved values have "
+                "been freed: pass retain_graph=True to the first backward pass"
+            )
+        gradients = ctx.handed_over.pop().gradients
         if torch.compiler.is_dynamo_compiling():  # Compiled autograd cannot trace a backward pass.
             gradients = torch.compiler.disable(gradients)
         return None, None, *gradients(cotangents)
