@@ -8,7 +8,7 @@ import peft
 import pytest
 import torch
 import transformers
-from extras import needs
+from architectures import ARCHITECTURES
 from language_models import TOKENS, llama, logits
 from oracles import close
 from peft import OFTConfig, PeftModel
@@ -272,22 +272,9 @@ def test_state_dicts_can_be_averaged_and_scaled():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_diffusers(dtype):
-    needs("diffusers")
-    from diffusers import UNet2DConditionModel
-
     def adapted(*kinds):
         torch.manual_seed(0)
-        unet = UNet2DConditionModel(
-            in_channels=2,
-            out_channels=2,
-            block_out_channels=(8,),
-            down_block_types=("CrossAttnDownBlock2D",),
-            up_block_types=("CrossAttnUpBlock2D",),
-            layers_per_block=1,
-            norm_num_groups=2,
-            cross_attention_dim=8,
-            attention_head_dim=2,
-        ).to(dtype)
+        unet = ARCHITECTURES["UNet"]()[0].to(dtype)
         for kind in kinds:
             options = config(kind, target_modules=["to_q", "to_v", "conv1"], oft_block_size=4)
             unet.add_adapter(options, kind.__name__)

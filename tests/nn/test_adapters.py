@@ -174,7 +174,7 @@ def test_the_manuals_way_of_loading_cannot_miss_a_layer():
 @pytest.mark.parametrize("route", ["eager", "cached", "compiled"])
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 def test_a_large_half_precision_input_is_never_copied_whole(device, route, half):
-    layer = moved(se.rotation_adapter(nn.Linear(64, 256).to(device, half)), 0.05)
+    layer = moved(se.rotation_adapter(nn.Linear(64, 256, False).to(device, half)), 0.05)
     x = torch.randn(9000, 64).to(device, half).requires_grad_()
     inputs, exact = (x, layer.parametrizations.weight[0].generator), copy.deepcopy(layer).double()
     G, run = torch.randn(9000, 256).to(x) / 100, layer
@@ -182,6 +182,7 @@ def test_a_large_half_precision_input_is_never_copied_whole(device, route, half)
         torch.compiler.reset()
         run = torch.compile(layer, fullgraph=True, backend="aot_eager")
     with override({"rotate_input": True}), se.cached(layer if route == "cached" else nn.Tanh()):
+        run(x).backward(G)  # This compiles both passes.
         with profile(activities=[ProfilerActivity.CPU], record_shapes=True) as recorded:
             found = torch.autograd.grad(run(x), inputs, G)
     casts = [event.input_shapes[0] for event in recorded.events() if event.name == "aten::_to_copy"]
