@@ -54,9 +54,7 @@ template <class V> struct Survey {
   SKEWEXP_INLINE Mask<V> is_suspect(Scalar<V> least = notable) const { return drops(least, 8); }
 
   // The caller's own verdict on an n x n matrix, for a kernel that cannot ask for it.
-  SKEWEXP_INLINE Mask<V> is_refused(int n) const {
-    return drops(notable, 20 * sqrt(Scalar<V>(n)));
-  }
+  SKEWEXP_INLINE Mask<V> is_refused(int n) const { return drops(notable, 20 * sqrt(Scalar<V>(n))); }
 
   SKEWEXP_INLINE Mask<V> drops(Scalar<V> least, Scalar<V> roundings) const {
     const V tolerance = greater(constant<V>(2 * least), roundings * epsilon<V> * size);

@@ -84,6 +84,25 @@ def test_a_subclass_runs_its_own_forward(kind):
     close(model.merge_and_unload()(x), expected, 1e-13)
 
 
+def test_a_subclass_keeps_what_its_forward_and_its_hooks_record():
+    class Recording(nn.Linear):
+        def forward(self, x):
+            self.calls, self.last = self.calls + 1, x
+            vars(self).pop("warm_up", None)
+            return super().forward(x)
+
+    module, x = Recording(8, 3, dtype=F64), torch.randn(2, 8, dtype=F64)
+    module.calls, module.warm_up, weight = 0, True, module.weight
+    module.register_forward_hook(lambda module, _, output: setattr(module, "output", output))
+    model = tuned(nn.Sequential(module), target_modules=["0"])
+    model(x)
+    assert model(x) is module.output
+    assert module.calls == 2
+    assert module.last is x
+    assert module.weight is weight
+    assert not {"warm_up", "forward"} & vars(module).keys()
+
+
 @pytest.mark.parametrize("kind", MODULES)
 @pytest.mark.parametrize("tool", ["weight_norm", "prune", "offload"])
 def test_a_base_whose_weight_is_computed_or_loaded_for_each_call(kind, tool):

@@ -1,6 +1,7 @@
 """The module beneath an adapter: what it is, and how to run it on another weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -26,11 +27,23 @@ def is_quantized(layer: Any, module: nn.Module) -> bool:
     return layer.quantization_backend is not None or (stored is not None and stored.itemsize == 1)
 
 
-def _view_of(module: nn.Module, kind: type[nn.Module], **own: Any) -> Any:
-    """A module that shares all its state with this one, but for a few attributes."""
-    view = object.__new__(kind)
-    vars(view).update(vars(module) | own)
-    return view
+@contextmanager
+def _view_of(module: nn.Module, kind: type[nn.Module], **own: Any) -> Iterator[Any]:
+    """A module that shares all its state with this one, but for a few attributes.
+
+    Any other attribute that is set or deleted on the view, such as a cache, reaches the module.
+    """
+    view, before = object.__new__(kind), vars(module) | own
+    vars(view).update(before)
+    try:
+        yield view
+    finally:
+        for name, value in vars(view).items():
+            if name not in own and (name not in before or before[name] is not value):
+                vars(module)[name] = value
+        for name in before.keys() - vars(view).keys():
+            vars(module).pop(name, None)
+        vars(view).pop("forward", None)  # This cycle would keep the view alive.
 
 
 def call_with_weight(
@@ -39,7 +52,7 @@ def call_with_weight(
     """module(*args, **kwargs), with change(weight) in the place of its weight.
 
     The weight is read after the module's hooks have run, since they may load or compute it. The
-    module itself stays as it is, since another thread may be calling it.
+    module keeps its own weight, since another thread may be calling it.
     """
     offloading = vars(module).get("_hf_hook")  # Accelerate patches `forward` to call this hook.
     if torch.compiler.is_dynamo_compiling() or ("forward" in vars(module) and offloading is None):
@@ -52,11 +65,9 @@ def call_with_weight(
         others = set(getattr(module, "parametrizations", ())) - {"weight"}
         computed = {name: getattr(outer, name) for name in others}
         computed["weight"] = change(outer.weight)
-        output = kind.forward(_view_of(outer, kind, **computed), *args, **kwargs)
+        with _view_of(outer, kind, **computed) as inner:
+            output = kind.forward(inner, *args, **kwargs)
         return output if offloading is None else offloading.post_forward(module, output)
 
-    outer = _view_of(module, type(module), forward=forward)
-    try:
+    with _view_of(module, type(module), forward=forward) as outer:
         return outer(*args, **kwargs)
-    finally:
-        del outer.forward  # This cycle would keep the view alive.
