@@ -5,6 +5,7 @@ import functools
 import types
 
 import numpy as np
+import pytest
 import torch
 from extras import needs
 
@@ -61,10 +62,12 @@ def _round_as_a_gpu_does(monkeypatch):
 
 @contextlib.contextmanager
 def on_tensor_cores(monkeypatch, device):
-    needs("triton")
+    triton = needs("triton")
     if device != "cpu":
         yield
         return
+    if triton.__version__.startswith("3.6.") and np.lib.NumpyVersion(np.__version__) >= "2.4.0":
+        pytest.skip("the interpreter of Triton 3.6 needs NumPy 2.3 or older")
     _round_as_a_gpu_does(monkeypatch)
     load = functools.partial(tensor_cores.load, lambda _: _backends.MATMUL)
     monkeypatch.setattr(_backends, "TRITON", trusted(load))
