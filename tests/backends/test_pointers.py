@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from layer_kinds import build, moved
-from oracles import close, uniform
+from oracles import close, rotation, uniform
 from torch import func, nn
 
 import torch_skewexp as se
@@ -37,7 +37,8 @@ def test_a_base_of_another_shape_or_dtype():
     layer, x = moved(build("square")), torch.randn(2, 6)
     with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
         func.functional_call(layer, {BASE: torch.eye(3)}, x)
-    close(func.functional_call(layer, {BASE: layer.get_buffer(BASE).double()}, x), layer(x), 0)
+    base = rotation(6)
+    close(*(func.functional_call(layer, {BASE: B}, x) for B in (base, base.float())), 0)
 
 
 def freed(tensor):

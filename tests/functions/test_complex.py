@@ -142,7 +142,7 @@ def test_the_check_measures_the_modulus(any_kernel, n):
     A = torch.zeros(2, n, n, dtype=C128, device=any_kernel)
     A[:, 0, 0] = 1j
     A[1, 0, 1] = 0.007 + 0.007j
-    with pytest.warns(UserWarning, match="not quite skew"):
-        assert defect(se.expm(A)) < 1e-14
+    with pytest.raises(ValueError, match=r"not quite skew-Hermitian at batch index \(1,\)"):
+        se.expm(A)
     with pytest.raises(ValueError, match=r"not skew-Hermitian at batch index \(1,\)"):
         se.expm(A + 0.04 * A.triu(1))

@@ -1,7 +1,6 @@
 """Autograd and torch.func, against the same transforms of a power series."""
 
 import itertools
-import warnings
 
 import pytest
 import torch
@@ -170,7 +169,7 @@ def test_tangents_of_another_dtype_and_cotangents_with_no_data(device, n):
 
 def test_what_has_no_derivative_says_so():
     for outer, inner in itertools.product([func.jacrev, func.jacfwd], repeat=2):
-        with pytest.raises(NotImplementedError, match="not supported"):
+        with pytest.raises(NotImplementedError, match=r"have no second one.*detach"):
             outer(inner(se.conjugate_distance))(uniform(4))
 
 
@@ -183,25 +182,14 @@ def test_second_derivatives_at_any_scale_of_their_directions(device, scales):
     close(found, expected, 4000 * torch.finfo(A.dtype).eps * expected.abs().max())
 
 
-def test_schur_says_that_no_derivative_passes_through_it():
-    def rotate(A):
-        return se.schur(A).expm().sum()
+def test_derivatives_pass_through_schur(A):
+    assert_same_transforms(lambda A: se.schur(A).expm(), power_series, A)
 
-    A = uniform(2, 5)
-    compiled = torch.compile(rotate, fullgraph=True, backend="aot_eager")
-    for lose in (
-        lambda: rotate(A.clone().requires_grad_()),
-        lambda: compiled(A.clone().requires_grad_()),
-        lambda: func.grad(rotate)(A),
-        lambda: func.jvp(rotate, (A,), (A,)),
-        lambda: func.jacfwd(rotate)(A),
-        lambda: func.vmap(rotate)(A.clone().requires_grad_()),
-        lambda: func.jvp(func.vmap(rotate), (A,), (A,)),
-    ):
-        with pytest.warns(UserWarning, match=r"expm\(A, t=...\).*detach"):
-            lose()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        func.jvp(lambda t: t * func.vmap(rotate)(A), (A[0, 0, :2],), (A[0, 0, :2],))
-        with torch.no_grad():
-            rotate(A.requires_grad_())
+
+def test_a_compiled_gradient_passes_through_schur():
+    def gradient(f):
+        return torch.autograd.grad((f(A) * G).sum(), A)
+
+    A, G = uniform(2, 5).requires_grad_(), torch.randn(2, 5, 5, dtype=F64)
+    compiled = torch.compile(lambda A: se.schur(A).expm(), fullgraph=True, backend="aot_eager")
+    close(gradient(compiled), gradient(lambda A: torch.matrix_exp(skew(A))), 1e-12)

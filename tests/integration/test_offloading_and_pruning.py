@@ -183,7 +183,7 @@ def test_after_a_rebase_an_optimizer_steps_as_a_fresh_one(name, kind, subclassed
 def test_a_generator_that_is_cast_to_half_precision_gets_a_warning(half):
     for kind in WITH_A_BASE:
         if "unitary" not in kind:
-            with pytest.warns(UserWarning, match="stalls.*float32"):
+            with pytest.warns(UserWarning, match="stalls: cast the model first"):
                 build(kind).to(half)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
