@@ -11,3 +11,7 @@ def needs(name):
     if os.environ.get("SKEWEXP_SKIP_NOTHING"):
         return importlib.import_module(name)
     return pytest.importorskip(name)
+
+
+def Conv1D(outputs, inputs):
+    return needs("transformers.pytorch_utils").Conv1D(outputs, inputs)

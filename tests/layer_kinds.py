@@ -1,6 +1,7 @@
 """One small layer of each kind, and how to train and inspect it."""
 
 import torch
+from extras import Conv1D
 from oracles import defect
 from torch import nn
 
@@ -29,14 +30,10 @@ def add_bias(table, ids, vectors):
 
 
 def adapted_conv1d():
-    from transformers.pytorch_utils import Conv1D
-
     return adapted(Conv1D(6, 7))
 
 
 def by_columns():
-    from transformers.pytorch_utils import Conv1D
-
     return se.orthogonal(Conv1D(6, 4), blocks=3, blocks_dim=1)
 
 

@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from extras import Conv1D
 from layer_kinds import circular
 from torch import nn
 from torch.nn.utils import parametrize, prune
@@ -28,8 +29,6 @@ class Kind(NamedTuple):
 
 
 def conv1d(inputs, outputs):
-    from transformers.pytorch_utils import Conv1D
-
     return Conv1D(outputs, inputs)
 
 

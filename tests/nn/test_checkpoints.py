@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from extras import Conv1D
 from layer_kinds import KINDS, build, output, train, weights
 from oracles import close
 from torch import nn
 from torch.nn.utils import parametrizations
-from transformers.pytorch_utils import Conv1D
 
 import torch_skewexp as se
 from torch_skewexp.nn._attach.checkpoint import FORMAT

@@ -5,6 +5,7 @@ import math
 
 import pytest
 import torch
+from extras import Conv1D
 from layer_kinds import KINDS, OPERATORS, build, layer_defect, moved, output, train, weights
 from oracles import close, defect
 from torch import nn
@@ -312,8 +313,6 @@ def test_a_layer_in_half_precision_trains_in_single_precision(kind):
 
 
 def test_the_blocks_of_gpt2s_attention():
-    from transformers.pytorch_utils import Conv1D
-
     layer = Conv1D(24, 8)
     with pytest.raises(ValueError, match=r"blocks_dim=1.*Q, K and V"):
         se.orthogonal(layer, blocks=3)

@@ -7,6 +7,7 @@ import functools
 import pytest
 import torch
 from derivative_checks import assert_same_transforms
+from extras import Conv1D
 from layer_kinds import moved
 from oracles import F64, close, daleckii_krein
 from torch import func, nn
@@ -90,8 +91,6 @@ def test_whoever_needs_to_see_the_weight_does(exponentials):
 
 
 def test_a_conv1d_uses_its_weight_as_it_is():
-    from transformers.pytorch_utils import Conv1D
-
     layer, x = moved(se.orthogonal(Conv1D(512, 512)), 0.02), torch.randn(4, 512)
     close(layer(x), x @ layer.weight + layer.bias, 1e-5)
 

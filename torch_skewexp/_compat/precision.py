@@ -74,6 +74,8 @@ class FullProducts:
                 self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = True, False  # type: ignore[assignment]
             library = "cuda" if device == "cuda" else "mkldnn"
             if not (SWITCHES.is_available() and HAS_SWITCHES):
+                if self.old is None:
+                    self.was_compiling = bool(_compiles_elsewhere())
                 self._turn_off_old()
             elif read_switch(library, "matmul") not in _FULL:
                 self.old_as_left, self.was_compiling = [], bool(_compiles_elsewhere())
@@ -121,7 +123,8 @@ class FullProducts:
             self.calls = [call for call in self.calls if call in running]
         if self.calls:
             return
-        if "cuda" in self.switches and not self.was_compiling and (lock := _compiles_elsewhere()):
+        is_cuda_changed = "cuda" in self.switches or self.old
+        if is_cuda_changed and not self.was_compiling and (lock := _compiles_elsewhere()):
             # That thread has noted our value of CUDA's switch, and will write it when it is done.
             threading.Thread(target=self._restore_after, args=(lock,), daemon=True).start()
             return
