@@ -74,8 +74,6 @@ class FullProducts:
                 self.had_xpu_tf32, torch.backends.mkldnn.allow_tf32 = True, False  # type: ignore[assignment]
             library = "cuda" if device == "cuda" else "mkldnn"
             if not (SWITCHES.is_available() and HAS_SWITCHES):
-                if self.old is None:
-                    self.was_compiling = bool(_compiles_elsewhere())
                 self._turn_off_old()
             elif read_switch(library, "matmul") not in _FULL:
                 self.old_as_left, self.was_compiling = [], bool(_compiles_elsewhere())
@@ -106,7 +104,7 @@ class FullProducts:
 
     def _turn_off_old(self) -> None:
         if (setting := _old_setting()) not in (None, "highest"):
-            self.old = setting
+            self.old, self.was_compiling = setting, bool(_compiles_elsewhere())
             torch.set_float32_matmul_precision("highest")
 
     def leave(self, call: FrameType | None = None) -> None:

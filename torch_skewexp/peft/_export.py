@@ -42,8 +42,13 @@ _TOLERANCE = 1e-5
 _MERGE = "serve a merged model instead, from merge_and_unload()"
 
 
+def _weight_files(source: Path) -> list[Path]:
+    """The first of these is the one that PEFT would load."""
+    return [source / name for name in _WEIGHTS if (source / name).is_file()]
+
+
 def _read(source: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    weights = [source / name for name in _WEIGHTS if (source / name).is_file()]
+    weights = _weight_files(source)
     if not weights or not (source / _CONFIG).is_file():
         raise FileNotFoundError(
             f"{source} does not hold {_CONFIG} and {_WEIGHTS[0]}: pass the folder that "
@@ -159,9 +164,8 @@ def _write(source: Path, target: Path, config: dict[str, Any], tensors: dict[str
             (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
         (folder / _CONFIG).write_text(json.dumps(config, indent=2), encoding="utf-8")
         save_file(tensors, folder / _WEIGHTS[0], metadata={"format": "pt"})
-        weights = next(source / name for name in _WEIGHTS if (source / name).is_file())
         shutil.copymode(source / _CONFIG, folder / _CONFIG)
-        shutil.copymode(weights, folder / _WEIGHTS[0])
+        shutil.copymode(_weight_files(source)[0], folder / _WEIGHTS[0])
         if is_new:
             folder.chmod(source.stat().st_mode | stat.S_IRWXU)
             folder.rename(target)

@@ -16,7 +16,7 @@ from ..._compat.host_sync import before_host_sync
 from ..._compat.precision import full_precision
 from ..._math import polynomial
 from . import large, small
-from .launch import launch
+from .launch import launch, tile_count
 from .product import (
     Product,
     Result,
@@ -166,7 +166,7 @@ def weight(
     gram = inner_products(X.new_empty(batch, k, 3 * k), matrix(Y), frame, n)
     T_inverse = gram[..., 2 * k :]
     operands = map(matrix, (T_inverse, _along_diagonal(taus)))
-    launch(_diagonal_kernel, (batch, triton.cdiv(k, 128)), X, *operands, k, 128, is_complex)
+    launch(_diagonal_kernel, (batch, tile_count(k, 128)), X, *operands, k, 128, is_complex)
     YT = torch.linalg.solve_triangular(T_inverse, Y, upper=True, left=False).resolve_conj()
     along_Y = matrix(multiply(T_inverse, [Product((matrix(gram),), columns, 2 * k)], -1.0))
     W = torch.empty_like(X)
