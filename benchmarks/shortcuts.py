@@ -122,7 +122,7 @@ TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
     "factor_once": ("n = 64, 100 time points", lambda: at_times(64, 100)),
     "action": ("n = 512, 8 columns", lambda: action(512, 8)),
     "action_series": ("n = 512, 8 columns", lambda: action(512, 8)),
-    "native_thin_weight": ("Linear(512, 16)", thin_layer),
+    "fused_thin_weight": ("Linear(512, 16)", thin_layer),
     "native_step": ("16 weights of size 64", lambda: optimizer_step(16, 64)),
     "short_step": ("1 complex weight of size 128", lambda: optimizer_step(1, 128, torch.complex64)),
     "native_log": ("512 of size 8", lambda: logarithm(512, 8)),

@@ -22,7 +22,7 @@ endif()
 enable_language(CXX)
 
 # Each library carries this digest, so that a checkout can tell whether it was built from its sources.
-# torch_skewexp/_backends/native/finding.py computes the same.
+# torch_skewexp/_backends/native/library.py computes the same.
 file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR} *.h */*.h */*.cpp */*.cu)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source IN LISTS sources)

@@ -118,7 +118,8 @@ def launch_everything():
         small.rotate_adjoint(x, packed, x, PACKED_HALF, False, True)
     for n, k, dtype in [(9000, 4, torch.float32), (20, 3, torch.complex64)]:
         X, ones = torch.zeros(n, k, dtype=dtype), torch.ones(k, dtype=dtype)
-        small.thin_weight_adjoint(small.thin_weight(X, (X, ones, ones), True)[1], X)
+        _, saved, memo = small.thin_weight(X, (X, ones, ones), True)
+        memo.gradient(saved, X)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from torch_skewexp._backends.native import library
 
 assert about.main() == 0
 assert _backends.CPU is not None, library.MISSING
-assert _backends.CPU.planner.parallel_for or torch.__version__ < "2.10"
+assert _backends.CPU.planner.parallel_for
 assert "--cuda" not in sys.argv or library.load("cuda"), library.failures
 for dtype in (torch.float64, torch.complex128):
     A = se.skew(torch.randn(300, 300, dtype=dtype)) / 30

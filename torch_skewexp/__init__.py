@@ -1,18 +1,17 @@
 """The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
 
-from ._backends.choice import use_backend
-from ._exponential import conjugate_distance, dexp, dexp_adjoint, dexp_inv, expm, skew
-from ._logarithm import logm, unwrap
-from ._multiply import expm_multiply
-from ._optim.adam import OrthogonalAdam
-from ._optim.sgd import OrthogonalSGD
-from ._schur import schur
+from ._backends.policy import use_backend
+from ._functions.exponential import dexp, dexp_adjoint, expm, skew
+from ._functions.logarithm import logm, unwrap
+from ._functions.multiply import expm_multiply
+from ._functions.schur import conjugate_distance, dexp_inv, schur
+from ._optim.rules import OrthogonalAdam, OrthogonalSGD
 from .nn._adapter import rotation_adapter
 from .nn._convolution import orthogonal_conv
 from .nn._merge import merge
 from .nn._orthogonal import orthogonal
 from .nn._rebase import auto_rebase, rebase
-from .nn._shortcuts import cached
+from .nn._shortcuts.cached import cached
 
 __all__ = [
     "OrthogonalAdam",

@@ -6,8 +6,8 @@ from importlib import metadata
 import torch
 
 from . import _backends
-from ._backends.choice import setting
 from ._backends.native import library
+from ._backends.policy import AUTO, setting
 from ._backends.self_check import all_cases, self_check
 
 
@@ -19,7 +19,7 @@ def devices() -> list[torch.device]:
 
 def describe(device: torch.device) -> str:
     """The backend in use for small matrices on a device."""
-    backend = _backends.choose(setting.backend, torch.empty(1, 32, 32, device=device))
+    backend = _backends.choose(setting.policy, torch.empty(1, 32, 32, device=device))
     if device.type == "cuda":
         return f"{backend.name} ({torch.cuda.get_device_name(device)})"
     if backend is not _backends.CPU or _backends.CPU is None:
@@ -35,7 +35,7 @@ def _fault_on(device: torch.device) -> str | None:
     for dtype, n, job in all_cases(device):
         like = torch.empty(1, n, n, dtype=dtype, device=device)
         try:
-            backend = _backends.choose("auto", like, n, job)
+            backend = _backends.choose(AUTO, like, n, job)
             # Kernels that have failed their check on first use are no longer chosen.
             fault = _backends.TRITON.faults.get(device) or _backends.CUDA.faults.get(device)
             fault = fault or self_check(backend, device, dtype, n, job)

@@ -40,9 +40,9 @@ SKIP_DISPATCHER = Shortcut("skip_dispatcher")
 TENSOR_CORES = Shortcut("tensor_cores")
 # A chain of operators runs as one autograd node.
 FUSED_WEIGHT = Shortcut("fused_weight")
+FUSED_THIN_WEIGHT = Shortcut("fused_thin_weight")
 FUSED_TIME_POINTS = Shortcut("fused_time_points")
 FUSED_ACTION = Shortcut("fused_action")
-FUSED_DENSE_ACTION = Shortcut("fused_dense_action")
 FUSED_ROTATION = Shortcut("fused_rotation")
 # All the time points of one generator share its factorization.
 FACTOR_ONCE = Shortcut("factor_once")
@@ -51,9 +51,6 @@ ACTION = Shortcut("action")
 ACTION_SERIES = Shortcut("action_series")
 # A thin weight comes from matrix products alone, with no QR factorization.
 GRAM_FORM = Shortcut("gram_form")
-# A whole thin layer is one autograd node: in that form, or on a backend's own kernels.
-FUSED_GRAM_FORM = Shortcut("fused_gram_form")
-NATIVE_THIN_WEIGHT = Shortcut("native_thin_weight")
 # An optimizer's step is one call of the CPU library, or else a short polynomial.
 NATIVE_STEP = Shortcut("native_step")
 SHORT_STEP = Shortcut("short_step")
@@ -62,8 +59,6 @@ NATIVE_LOG = Shortcut("native_log")
 NATIVE_LOG_GRADIENT = Shortcut("native_log_gradient")
 NATIVE_LOG_NEAR = Shortcut("native_log_near")
 NATIVE_WALK = Shortcut("native_walk")
-# Our parametrization's `forward` is called without `Module.__call__`.
-SKIP_MODULE_CALL = Shortcut("skip_module_call")
 # A recurrent or attention module computes each weight once in a forward pass.
 ONCE_PER_FORWARD = Shortcut("once_per_forward")
 # A square Linear applies the exponential to its input, and never forms its weight.

@@ -21,6 +21,41 @@ SKEWEXP_INLINE Real<N> square_norm(const Team& team, const N* M, Index ld, Index
   return sum_over(team, M, ld, count, [](auto square) { return square; });
 }
 
+// Newton and Schulz's iteration, on a matrix W that is stored in `rows` rows of `columns` numbers.
+// It makes the columns orthonormal, or the rows if W is wide. The defect D is square, and its rows
+// are `ld_defect` apart. W and the work matrix T have a stride of `ld`.
+template <class Team, class N> struct NewtonSchulz {
+  const Team& team;
+  const Index rows, columns, ld, ld_defect;
+  const Index k = lesser(rows, columns);
+
+  // D = W'W - I, or W W' - I.
+  SKEWEXP_INLINE void find_defect(const N* W, N* D) const {
+    const Shape shape{k, k, greater(rows, columns)};
+    if (rows < columns)
+      team.product(D, ld_defect, plain(W, ld), transposed(W, ld), shape, Part::upper);
+    else team.product(D, ld_defect, transposed(W, ld), plain(W, ld), shape, Part::upper);
+    team.mirror(D, ld_defect, k, 1);
+    for (Index i = 0; i < k; ++i) D[i * ld_defect + i] -= Scalar<N>(1);
+  }
+
+  // A whole step has a `share` of one half, and squares the defect.
+  SKEWEXP_INLINE void step(N* W, const N* D, N* T, Real<N> share) const {
+    const View<N> own = plain<N>(W, ld), defect = plain(D, ld_defect);
+    const bool is_wide = rows < columns;
+    team.product(T, ld, is_wide ? defect : own, is_wide ? own : defect, {rows, columns, k},
+                 Part::all);
+    // Dense rows are taken as k long ones, so that even a few columns fill the SIMD lanes.
+    const Index runs = ld == columns ? k : rows, length = rows * columns / runs;
+    team.each(0, runs, [&](Index i) {
+      const Index first = i * (ld == columns ? length : ld);
+      team.along(length, [&](Index j, auto span) {
+        span.store(W + first + j, span.load(W + first + j) - share * span.load(T + first + j));
+      });
+    });
+  }
+};
+
 template <class Team, class N> struct Polar {
   using V = Real<N>;
   using S = Scalar<N>;
@@ -30,18 +65,15 @@ template <class Team, class N> struct Polar {
   // Replaces Q by P, with Newton and Schulz's iteration. Returns |Q'Q - I| in the Frobenius norm,
   // or NaN if that is above 1/2 or any entry is above 1e-2. D and T are work matrices.
   SKEWEXP_INLINE V project(N* Q, N* D, N* T) const {
-    find_defect(Q, D);
+    const NewtonSchulz<Team, N> iteration{team, n, n, ld, ld};
+    iteration.find_defect(Q, D);
     const V drift = root(sum_over(
         team, D, ld, n, [](auto square) { return square > S(0.999e-4) ? 1 + square : square; }));
     const V accepted = drift <= S(0.5) ? drift : constant<V>(NAN);
     for (V size = accepted; any(size > rounding());) {
-      const V step = size > rounding() ? constant<V>(0.5) : V{};
-      multiply(T, Q, D);
-      each_run([&](Index e, auto span) {
-        span.store(Q + e, span.load(Q + e) - step * span.load(T + e));
-      });
+      iteration.step(Q, D, T, size > rounding() ? constant<V>(0.5) : V{});
       size *= size;
-      if (any(size > rounding())) find_defect(Q, D);
+      if (any(size > rounding())) iteration.find_defect(Q, D);
     }
     return accepted;
   }
@@ -81,12 +113,6 @@ template <class Team, class N> struct Polar {
 
   SKEWEXP_INLINE void multiply(N* C, const N* A, const N* B) const {
     team.product(C, ld, plain(A, ld), plain(B, ld), {n, n, n}, Part::all);
-  }
-
-  SKEWEXP_INLINE void find_defect(const N* Q, N* D) const {
-    team.product(D, ld, transposed(Q, ld), plain(Q, ld), {n, n, n}, Part::upper);
-    team.mirror(D, ld, n, 1);
-    subtract_identity(D);
   }
 
   // f(offset, span) for runs that cover a matrix.

@@ -1,6 +1,7 @@
-// A whole step of SGD or Adam along geodesics, as in torch_skewexp/_algorithms/geodesic.py.
+// A whole step of SGD or Adam along geodesics, as in torch_skewexp/_optim/geodesic.py.
 #pragma once
 
+#include "core/polar.h"
 #include "cpu/layouts.h"
 #include "cpu/methods.h"
 #include "cpu/target.h"
@@ -113,23 +114,17 @@ template <class T> class Descending {
     });
   }
 
-  // W += share * change. Adding the change last keeps its small parts from being rounded away.
-  void add(Columns<T> change, T share) const {
-    each_run<T>(team.pool, n * k, [&](Index j, auto span) {
-      span.store(W.data + j, span.load(W.data + j) + share * span.load(change.data + j));
-    });
-  }
-
-  // Adds the change, and may correct the drift. See Note [Drift].
+  // Adds the change last, so that its small parts are not rounded away. It may also correct the
+  // drift. See Note [Drift].
   void finish(Columns<T> change, T* defect, bool corrects) const {
     if (options.lr == 0) return;
-    add(change, 1);
+    each_run<T>(team.pool, n * k, [&](Index j, auto span) {
+      span.store(W.data + j, span.load(W.data + j) + span.load(change.data + j));
+    });
     if (!corrects) return;
-    inner_products(team, defect, k, W, W, Part::upper);
-    team.mirror(defect, k, k, 1);
-    for (Index i = 0; i < k; ++i) defect[i * k + i] -= 1;
-    combine(team, change, W, plain<T>(defect, k), Update::assign);
-    add(change, T(-0.5));
+    const NewtonSchulz<Threaded<T>, T> iteration{team, n * k / W.ld, W.ld, W.ld, k};
+    iteration.find_defect(W.data, defect);
+    iteration.step(W.data, defect, change.data, T(0.5));
   }
 };
 

@@ -1,6 +1,6 @@
 // The logarithm near a given one, for a rotation that does not fix its planes.
 //
-// This is the method of torch_skewexp/_algorithms/nearby.py, which explains it, and which the
+// This is the method of torch_skewexp/_ops/nearby.py, which explains it, and which the
 // differential test compares it with. It takes one matrix at a time.
 #pragma once
 

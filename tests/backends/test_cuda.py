@@ -31,11 +31,12 @@ from torch._subclasses import FakeTensorMode
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._autograd.blocks import rotate
-from torch_skewexp._backends import self_check
+from torch_skewexp._backends import one_launch, self_check
 from torch_skewexp._backends.native import cuda, library
+from torch_skewexp._backends.policy import Policy
 from torch_skewexp._backends.saved import State
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF, pairs
+from torch_skewexp._ops.blocks import rotate
 
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, F64, torch.complex64, C128], ids=str)
 
@@ -102,7 +103,8 @@ def test_the_check_rides_along(launches, monkeypatch, n):
     close(se.expm(A, check=False), daleckii_krein(skew(A)), 1e-14)
     with se.use_backend("matmul", max_norm=1), counting() as counter:
         promised = se.expm(A)
-    monkeypatch.setattr(cuda, "capturing", lambda _: True)
+    for module in (cuda, one_launch):
+        monkeypatch.setattr(module, "capturing", lambda _: True)
     for Q in (promised, se.expm(A)):
         close(Q[:2], daleckii_krein(A[:2]), 1e-14)
         assert Q[2].isnan().all() and counter.host_syncs == 0
@@ -132,11 +134,11 @@ def test_adapters_start_from_their_triangles(launches, n, layout, back):
     x, G = torch.randn(2, 5, 2 * n, dtype=F64)
     inputs = x.requires_grad_(), (torch.randn(2, pairs(n), dtype=F64) / n).requires_grad_()
     with counting() as counter:
-        y = rotate(*inputs, layout, back, "matmul")
+        y = rotate(*inputs, layout, back, Policy("matmul"))
         found = y, torch.autograd.grad(y, inputs, G)
     assert 0 < len(launches) <= 3 and counter.host_syncs == 0
     assert "index_put_" not in counter.operations
-    y = rotate(*inputs, layout, back, "linalg")
+    y = rotate(*inputs, layout, back, Policy("linalg"))
     close(found, (y, torch.autograd.grad(y, inputs, G)), 1e-12)
 
 
@@ -182,22 +184,22 @@ def guarded(monkeypatch, load):
 def test_the_self_check_passes_good_kernels_and_meets_each_one_before_its_use(
     emulated, monkeypatch
 ):
-    seen, fuse = set(), cuda.Cuda.fuse
+    seen, launch = set(), cuda.Cuda.launch
 
     def kind(n, dtype):
         is_closed = n == 2 or (n in (3, 4) and not dtype.is_complex)
         return dtype, n if is_closed else max(8, 2 ** math.ceil(math.log2(n)))
 
-    def noted(kernels, stored, layout, Y, **given):
-        if layout == 0 and "base" not in given:
-            seen.add((*kind(stored.shape[-1], Y.dtype), "X" in given))
-        return fuse(kernels, stored, layout, Y, **given)
+    def noted(kernels, call):
+        if call.layout == 0 and call.base is None:
+            seen.add((*kind(call.stored.shape[-1], call.result.dtype), call.direction is not None))
+        return launch(kernels, call)
 
-    monkeypatch.setattr(cuda.Cuda, "fuse", noted)
+    monkeypatch.setattr(cuda.Cuda, "launch", noted)
     guarded(monkeypatch, lambda: emulated)
     for dtype in (torch.float32, F64, torch.complex64, C128):
         for n in range(1, 33 if dtype.is_complex else 65):
-            assert _backends.choose("matmul", torch.zeros(n, n, dtype=dtype)) is emulated
+            assert _backends.choose(Policy("matmul"), torch.zeros(n, n, dtype=dtype)) is emulated
             assert {(*kind(n, dtype), False), (*kind(n, dtype), True)} <= seen
     assert len(seen) == 2 * 2 * (7 + 4)
 
@@ -244,8 +246,8 @@ def test_other_errors_are_no_fault_of_the_kernels(emulated, monkeypatch, error):
     guarded(monkeypatch, lambda: emulated)
     with monkeypatch.context() as patch, pytest.raises(type(error)):
         patch.setattr(cuda.Cuda, "exp", failing)
-        _backends.choose("matmul", uniform(3))
-    assert _backends.choose("matmul", uniform(3)) is emulated
+        _backends.choose(Policy("matmul"), uniform(3))
+    assert _backends.choose(Policy("matmul"), uniform(3)) is emulated
 
 
 @pytest.mark.parametrize(("n", "rows"), [(4, 0), (5, 7), (32, 33), (33, 0)])
@@ -278,7 +280,7 @@ def test_auto_picks_by_device_dtype_and_size(monkeypatch):
 
     def choice(n, dtype=torch.float32, name="auto", job=_backends.Job.SQUARE):
         like = torch.empty(n, n, dtype=dtype).as_subclass(OnGpu)
-        return _backends.choose(name, like, job=job)
+        return _backends.choose(Policy(name), like, job=job)
 
     matmul, blocks = _backends.MATMUL, _backends.Job.BLOCKS
     assert choice(8) == choice(4, torch.complex64) == choice(64, F64) == "library"

@@ -13,11 +13,11 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_skewexp as se
-from torch_skewexp._algorithms import costs
 from torch_skewexp._backends import linalg, through_cpu
-from torch_skewexp._checks import check_time_points
 from torch_skewexp._compat import host_sync, tracing
 from torch_skewexp._compat.precision import full_precision_on
+from torch_skewexp._functions.checks import check_time_points
+from torch_skewexp._ops import costs
 from torch_skewexp._switch import override
 from torch_skewexp.nn._attach import recurrent
 

@@ -154,7 +154,6 @@ def test_a_capture_is_told_of_max_norm(monkeypatch):
         close(step(net), expected, 1e-12)
 
 
-@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="the tag is from 2.8")
 @pytest.mark.parametrize("max_norm", [None, 3])
 def test_inductor_leaves_out_what_may_sync(max_norm):
     from torch._inductor.utils import get_first_incompatible_cudagraph_node

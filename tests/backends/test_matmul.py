@@ -23,11 +23,11 @@ from torch.linalg import matrix_norm
 from torch.nn.functional import pad
 
 import torch_skewexp as se
-from torch_skewexp._algorithms import thin as by_qr
-from torch_skewexp._autograd.thin import thin
 from torch_skewexp._backends import LINALG, MATMUL
-from torch_skewexp._backends.choice import setting
+from torch_skewexp._backends.policy import Policy, setting
 from torch_skewexp._math import polynomial
+from torch_skewexp._ops import thin as by_qr
+from torch_skewexp._ops.thin import thin
 
 
 @pytest.fixture(autouse=True)
@@ -111,7 +111,7 @@ def test_thin_columns_meet_the_contract(dtype, promised, n, k):
         X = slabs(n, k, torch.promote_types(dtype, F64), norm)
         G, A = torch.randn_like(X), whole_generator(X)
         with se.use_backend("matmul", max_norm=norm if promised else None):
-            Y = thin(leaf := X.to(dtype).requires_grad_(), setting.backend)
+            Y = thin(leaf := X.to(dtype).requires_grad_(), setting.policy)
         (gradient,) = torch.autograd.grad(Y, leaf, G.to(dtype))
         S, eps = skew(daleckii_krein(-A, pad(G, (0, n - k))))[..., :k], torch.finfo(dtype).eps
         S[:, k:] *= 2
@@ -178,6 +178,6 @@ def test_factorizations_leave_mps():
     for function, M in (
         (lambda A: LINALG.factor(A, False), A),
         (lambda X: by_qr.reduced_generator(X)[1], X),
-        (lambda X: by_qr.derivative("matmul", X, X[None], True), X),
+        (lambda X: by_qr.derivative(Policy("matmul"), X, X[None], True), X),
     ):
         close(function(M.as_subclass(OnMps)).as_subclass(torch.Tensor), function(M), 0)

@@ -44,7 +44,7 @@ def test_threads_change_nothing(monkeypatch, threads, shape, scale):
     for count in (1, 2, 3):
         threads(count)
         results.append(torch.stack(value_and_gradient(A, G)))
-    monkeypatch.setattr(plan, "parallel_for", lambda: None)  # PyTorch had none before 2.10.
+    monkeypatch.setattr(plan, "parallel_for", lambda: None)
     monkeypatch.setattr(_backends, "CPU", cpu.Cpu())
     results.append(torch.stack(value_and_gradient(A, G)))
     assert all(torch.equal(result, results[0]) for result in results)

@@ -22,8 +22,8 @@ from torch.linalg import matrix_norm
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._algorithms import logarithm
 from torch_skewexp._math.factors import DEXP_INVERSE
+from torch_skewexp._ops import logarithm
 
 DTYPES = [torch.float32, F64, torch.complex64, C128]
 on_each_kernel = pytest.mark.parametrize("any_kernel", FORCED, indirect=True)

@@ -17,7 +17,7 @@ BASE = "parametrizations.weight.0.base"
 
 def test_one_function_takes_every_address():
     files = (Path(se.__file__).parent / "_backends").rglob("*.py")
-    assert [file.name for file in files if "data_ptr" in file.read_text()] == ["addresses.py"]
+    assert [file.name for file in files if "data_ptr" in file.read_text()] == ["arguments.py"]
 
 
 @pytest.mark.parametrize("use_cached", [False, True])

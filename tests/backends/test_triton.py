@@ -34,9 +34,10 @@ from torch import nn
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._autograd.blocks import apply_blocks, rotate
+from torch_skewexp._backends.policy import Policy
 from torch_skewexp._backends.self_check import Guard, Job
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF, pairs
+from torch_skewexp._ops.blocks import apply_blocks, rotate
 
 F32, C64, EPS = torch.float32, torch.complex64, torch.finfo(torch.float32).eps
 both_dtypes = pytest.mark.parametrize("dtype", [F32, C64], ids=str)
@@ -271,7 +272,7 @@ def test_adapters_round_their_rows_once(tensor_cores, dtype, n, layout, transpos
 
 
 def se_backend(device):
-    return "matmul" if device.type == "cpu" else "auto"
+    return Policy("matmul" if device.type == "cpu" else "auto")
 
 
 def test_an_adapter_makes_no_float32_copy_of_its_rows(tensor_cores):

@@ -1,11 +1,11 @@
-"""A PyTorch that lacks a private name costs speed or one feature, and never the package."""
+"""A PyTorch that lacks a private name costs layers their shortcuts, or is refused by name."""
 
 import multiprocessing
 
 import pytest
 from missing_names import run_without
 
-from torch_skewexp._compat.names import NAMES
+from torch_skewexp._compat import LAYER_SHORTCUTS, REQUIRED
 
 
 @pytest.fixture(scope="module")
@@ -19,12 +19,14 @@ def new_processes():
         yield pool
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", LAYER_SHORTCUTS.names)
 def test_eager_code_is_right_without(new_processes, name):
-    warned = new_processes.apply_async(run_without, (name,)).get(timeout=300)
-    assert len(warned) <= 1 and all(name.rpartition(":")[2] in text for text in warned)
+    (text,) = new_processes.apply_async(run_without, (name,)).get(timeout=300)
+    assert name.rpartition(":")[2] in text
+    assert "no shortcuts" in text and "Upgrade torch_skewexp" in text
 
 
-def test_the_warning_names_the_loss_and_the_remedy(new_processes):
-    (text,) = new_processes.apply_async(run_without, ("torch._C:_has_storage",)).get(timeout=300)
-    assert "slower path" in text and "upgrade torch_skewexp" in text
+@pytest.mark.parametrize("name", REQUIRED.names)
+def test_the_import_names_what_it_requires(new_processes, name):
+    with pytest.raises(ImportError, match=f"{name.rpartition(':')[2]}, .*Upgrade torch_skewexp"):
+        new_processes.apply_async(run_without, (name,)).get(timeout=300)

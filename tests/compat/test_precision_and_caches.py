@@ -3,6 +3,7 @@
 import itertools
 import linecache
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -17,10 +18,8 @@ from oracles import assert_contract, close, daleckii_krein, uniform
 import torch_skewexp as se
 from torch_skewexp import _backends
 from torch_skewexp._compat import precision
-from torch_skewexp._compat.precision import HAS_SWITCHES
 
-TREE = [("generic", "all")] + [(a, b) for a in ("cuda", "mkldnn") for b in ("all", "matmul")]
-TREE *= HAS_SWITCHES
+TREE = ["generic.all", "cuda.all", "cuda.matmul", "mkldnn.all", "mkldnn.matmul"]
 
 
 def old(value):
@@ -44,17 +43,14 @@ SETTINGS = {
     "high": [old("high")],
     "medium": [old("medium")],
     "allow_tf32": [lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True)],
+    "root": [root("tf32")],
+    "root bf16": [root("bf16")],
+    "cuda": [cuda("tf32")],
+    "root and cuda": [root("tf32"), cuda("tf32")],
+    "root and high": [root("tf32"), old("high")],
+    "all of cuda": [new(lambda backends: backends.cudnn, "tf32")],
+    "high and bf16": [old("high"), new(lambda backends: backends.mkldnn.matmul, "bf16")],
 }
-if TREE:
-    SETTINGS |= {
-        "root": [root("tf32")],
-        "root bf16": [root("bf16")],
-        "cuda": [cuda("tf32")],
-        "root and cuda": [root("tf32"), cuda("tf32")],
-        "root and high": [root("tf32"), old("high")],
-        "all of cuda": [new(lambda backends: backends.cudnn, "tf32")],
-        "high and bf16": [old("high"), new(lambda backends: backends.mkldnn.matmul, "bf16")],
-    }
 
 
 @contextmanager
@@ -66,7 +62,7 @@ def switched(name):
     finally:
         torch.set_float32_matmul_precision("highest")
         for switch in TREE:
-            precision.write_switch(*switch, "none")
+            precision.write_switch(switch, "none")
 
 
 def answers():
@@ -77,12 +73,12 @@ def answers():
             found.append(read())
         except RuntimeError:
             found.append(None)
-    return found + [precision.read_switch(*switch) for switch in TREE]
+    return found + [precision.read_switch(switch) for switch in TREE]
 
 
 def answers_now_and_later():
     found = [answers()]
-    for value in ("ieee", "tf32", "none") if TREE else ():
+    for value in ("ieee", "tf32", "none"):
         root(value)()
         found.append(answers())
     return found
@@ -111,8 +107,8 @@ def test_inside_products_are_full_and_the_switches_still_answer(name, kinds):
         with inside_a_kernel(kinds[0]), inside_a_kernel(kinds[-1]):
             for kind in kinds:
                 library = "cuda" if kind == "cuda" else "mkldnn"
-                value = precision.read_switch(library, "matmul") if TREE else answers()[0]
-                assert value in ("ieee", "none", "highest")
+                value = precision.read_switch(f"{library}.matmul")
+                assert value in ("ieee", "none")
             for answer, usual in zip(answers(), expected[0], strict=True):
                 assert answer is not None or usual is None
         assert answers_now_and_later() == expected
@@ -156,7 +152,7 @@ def test_the_next_call_makes_up_for_ctrl_c_at_any_line(name, kind):
     def trace(frame, event, _):
         is_ours = frame.f_code.co_filename == precision.__file__
         # Python takes no signal between the end of a `with` block and its release of a lock.
-        releases = "with self.lock" in linecache.getline(precision.__file__, frame.f_lineno)
+        releases = re.search("with .*_lock", linecache.getline(precision.__file__, frame.f_lineno))
         if is_ours and event == "line" and not releases and next(lines) == last:
             raise KeyboardInterrupt
         return trace
@@ -205,7 +201,7 @@ def test_another_thread_compiles_during_our_call(first):
                 may_finish.set()
                 compiling.exception()
         for thread in threading.enumerate():
-            if "_restore_after" in thread.name:
+            if "_put_back" in thread.name:
                 thread.join()
         assert answers()[:2] == ["high", True]
 

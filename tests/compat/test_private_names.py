@@ -18,14 +18,13 @@ from torch_skewexp._compat.modules import (
     WEIGHT_NAMES,
     Convertible,
     children,
-    descendants,
     is_hooked,
     own_tensors,
     parametrize_cache,
     runs_step_hooks,
     tensors_named,
+    version,
 )
-from torch_skewexp._compat.tensors import version
 from torch_skewexp._compat.tracing import is_traced, region
 
 
@@ -51,7 +50,7 @@ def test_every_observer_is_noticed():
     assert seen[2:] == [False] * (7 + HAS_TORCHSCRIPT)
 
 
-@pytest.fixture(scope="session")  # once its library is gone, older releases fail to compile
+@pytest.fixture(scope="session")  # PyTorch 2.10 fails to compile once a library is gone.
 def cube():
     """An operator whose kernel no transform can see into."""
 
@@ -98,7 +97,7 @@ def test_lazy_views_work_again_beneath_a_mode():
 
     class Probe(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            with lazy_views(args[0]):
+            with lazy_views():
                 seen.extend([(z.conj() + 0).item(), (z.conj().imag + 0).item()])
             return function(*args)
 
@@ -107,7 +106,6 @@ def test_lazy_views_work_again_beneath_a_mode():
     assert seen == [-1j, -1]
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="exported from 2.10 on")
 def test_pytorchs_threads_are_found():
     assert cpu.Cpu().planner.parallel_for
 
@@ -168,10 +166,8 @@ def test_the_context_changes_in_checkpoints_backward_passes_and_transforms():
     assert [context == region() for context in seen] == [False] * 2 + [True] + [False] * 3
 
 
-def test_a_modules_tensors_descendants_and_hooks():
+def test_a_modules_tensors_and_hooks():
     norm = nn.BatchNorm1d(1)
-    model = nn.Sequential(norm, nn.Sequential(nn.Tanh(), norm))
-    assert list(descendants(model)) == list(model.modules())
     assert [*map(list, own_tensors(norm))] == [
         ["weight", "bias"],
         [*dict(norm.named_buffers())],

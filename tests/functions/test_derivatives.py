@@ -86,7 +86,7 @@ def test_one_factorization_serves_many_directions_and_times(device, monkeypatch)
     A, X = uniform(2, 7).to(device), uniform(5, 1, 7).to(device)
     close(se.dexp(A, X), daleckii_krein(A, X), 1e-14)
     factors = se.schur(A.requires_grad_())
-    monkeypatch.setattr(type(se._backends.choose(factors._backend, A)), "factor", None)
+    monkeypatch.setattr(type(se._backends.choose(factors._policy, A)), "factor", None)
     A, t = A.detach(), torch.linspace(-3, 3, 4, dtype=F64, device=device)[:, None]
     close(factors.dexp(X), daleckii_krein(A, X), 1e-14)
     close(factors.expm(t), daleckii_krein(t[..., None, None] * A), 1e-13)

@@ -8,7 +8,7 @@ from oracles import assert_contract, close, daleckii_krein, skew, uniform, value
 
 import torch_skewexp as se
 from torch_skewexp import _backends
-from torch_skewexp._backends.choice import setting
+from torch_skewexp._backends.policy import setting
 
 
 @pytest.mark.parametrize("n", [3, 6])
@@ -124,11 +124,11 @@ def test_backward_uses_the_backend_of_its_forward():
 def test_the_backend_belongs_to_the_thread_and_survives_errors():
     seen = []
     with pytest.raises(KeyError), se.use_backend("linalg"):
-        thread = threading.Thread(target=lambda: seen.append(setting.backend))
+        thread = threading.Thread(target=lambda: seen.append(setting.policy.text))
         thread.start()
         thread.join()
         raise KeyError
-    assert seen == ["auto"] == [setting.backend]
+    assert seen == ["auto"] == [setting.policy.text]
 
 
 def test_results_can_be_written_in_place(device):

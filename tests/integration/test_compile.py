@@ -125,16 +125,7 @@ def test_functionalize(default_device, kind):
     close(gradient, outcome(model, A)[1], 1e-13)
 
 
-def raises_before(version, value, reason):
-    """A parameter for one of the limits that the manual states for older releases."""
-    old = torch.__version__ < version
-    marks = pytest.mark.xfail(old, reason=reason, raises=RuntimeError, strict=True)
-    return pytest.param(value, marks=marks)
-
-
-@pytest.mark.parametrize(
-    "outputs", [6, "matrix-free", raises_before("2.7", 2, "at solve_triangular")]
-)
+@pytest.mark.parametrize("outputs", [6, "matrix-free", 2])
 def test_compiled_autograd(default_device, outputs):
     model, A = (
         matrix_free() if outputs == "matrix-free" else (Mixed(outputs).double(), uniform(2, 6))
@@ -152,7 +143,7 @@ def test_a_compiled_recurrent_layer(default_device):
     close(*(torch.autograd.grad(f(x)[0].sin().sum(), parameters) for f in (compiled, rnn)), 1e-13)
 
 
-@pytest.mark.parametrize("merge", [True, raises_before("2.10", False, "at parametrize.cached")])
+@pytest.mark.parametrize("merge", [True, False])
 def test_an_exported_recurrent_layer(default_device, merge):
     rnn = se.orthogonal(nn.GRU(2, 3, dtype=torch.float64), "weight_hh_l0")
     x = torch.randn(4, 2, dtype=torch.float64)
@@ -211,6 +202,8 @@ def test_opcheck_on_every_operator(default_device):
         outcome(Everything(), 0.2 * uniform(2, 6))
         outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
         outcome(*matrix_free())
+        factors = torch.ops.torch_skewexp.factor(A := uniform(5), False, True, "auto")
+        torch.ops.torch_skewexp.plane_map(factors, A, 1, "auto")  # Only eager code calls it.
         thin = network()[-1].parametrizations.weight
         func.jvp(thin[0], (thin.original.detach(),), (torch.randn_like(thin.original),))
         for max_norm in (None, 3):

@@ -289,10 +289,6 @@ def start_rank():
     os.environ.update(LOOPBACK)
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
-    if not hasattr(
-        torch.cpu.Stream, "record_event"
-    ):  # FSDP2 needs these, and PyTorch 2.6 has none.
-        torch.cpu.Stream.record_event = torch.cpu.Stream.wait_event = lambda *_: None
 
 
 def run_as_rank(scenario, rank, folder):

@@ -16,7 +16,8 @@ from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_skewexp as se
-from torch_skewexp._autograd.blocks import apply_blocks
+from torch_skewexp._backends.policy import Policy
+from torch_skewexp._ops.blocks import apply_blocks
 from torch_skewexp._switch import override
 
 FOLDER = Path(__file__).parents[1] / "exported"
@@ -99,7 +100,7 @@ class Blocks(nn.Module):
     """An adapter's operator, and that of its gradient."""
 
     def forward(self, A):
-        y = apply_blocks(A, se.expm(A[:3, :3]).expand(2, 3, 3), False, "auto")
+        y = apply_blocks(A, se.expm(A[:3, :3]).expand(2, 3, 3), False, Policy("auto"))
         return torch.autograd.grad(y.sin().sum(), A)[0]
 
 

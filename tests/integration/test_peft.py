@@ -245,8 +245,7 @@ def test_gradient_checkpointing_and_cached(reentrant, exponentials):
 def test_compiled_with_no_graph_break():
     torch.compiler.reset()
     model = tuned(Mixed().double(), target_modules=KINDS, oft_block_size=4)
-    inner = model.get_base_model()  # PyTorch 2.6 cannot trace PEFT's own wrapper
-    compiled = torch.compile(inner, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     losses = (f(TOKENS).sin().sum() for f in (compiled, model))
     close(*(torch.autograd.grad(loss, generators(model)) for loss in losses), 1e-12)
 

@@ -14,9 +14,9 @@ from torch.nn.functional import embedding, linear
 from torch.profiler import ProfilerActivity, profile
 
 import torch_skewexp as se
-from torch_skewexp._autograd.blocks import rotate
-from torch_skewexp._backends.choice import setting
+from torch_skewexp._backends.policy import setting
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF
+from torch_skewexp._ops.blocks import rotate
 from torch_skewexp._switch import override
 
 GENERATOR = "parametrizations.weight.0.generator"
@@ -29,7 +29,7 @@ def test_the_operator(any_kernel, blocks, n, layout, back):
     for rows in (0, 1, 71):
         x, G = torch.randn(2, 2, rows, blocks * n, dtype=F64, device=any_kernel)
         inputs = x.requires_grad_(), packed.requires_grad_()
-        y = rotate(*inputs, layout, back, setting.backend)
+        y = rotate(*inputs, layout, back, setting.policy)
         Q = power_series(dense(-packed / 4 if back else packed / 4, n, layout)).matrix_power(4)
         expected = torch.einsum("grbi,gbij->grbj", x.view(2, rows, blocks, n), Q).flatten(-2)
         close(*((z, *torch.autograd.grad(z, inputs, G)) for z in (y, expected)), 1e-11)

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_skewexp as se
 from torch_skewexp._switch import override
-from torch_skewexp.nn._shortcuts.shared_graph import Batch
+from torch_skewexp.nn._shortcuts.batch import TrainedBatch
 
 
 def stack(depth=3, n=6):
@@ -40,7 +40,7 @@ def test_every_kind_of_layer_at_once(device):
     close(found, results(), 2e-4)
 
 
-@override({"native_thin_weight": False})  # It would serve two of the shapes with no exponential.
+@override({"fused_thin_weight": False})  # It would serve two of the shapes with no exponential.
 def test_all_layers_of_one_shape_are_one_call(exponentials):
     makers = [
         lambda: se.orthogonal(nn.Linear(6, 6)),
@@ -236,7 +236,7 @@ def test_cached_and_compile_export_and_transforms():
 def test_the_backward_pass_frees_what_the_context_has_kept(kind):
     def batches():
         gc.collect()
-        return sum(type(one) is Batch for one in gc.get_objects())
+        return sum(type(one) is TrainedBatch for one in gc.get_objects())
 
     model, before, total = nn.ModuleList(build(kind) for _ in range(3)), batches(), 0
     with se.cached(model):

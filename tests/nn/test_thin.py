@@ -79,7 +79,7 @@ def test_the_kernel_serves_every_generator_that_is_short_of_the_singular_ones(dt
     with override() as runs:
         check(shape, dtype, "cpu", math.pi)
     # The reference path would have called operators.
-    assert runs["native_thin_weight"] > 0 and runs["skip_dispatcher"] == 0
+    assert runs["fused_thin_weight"] > 0 and runs["skip_dispatcher"] == 0
 
 
 @pytest.mark.parametrize("has_base", [True, False])
@@ -96,7 +96,7 @@ def test_fusing_spares_a_gpu_operations_and_a_host_sync():
     for is_fused in (True, False):
         with (
             se.use_backend("matmul"),
-            override({"fused_gram_form": is_fused}),
+            override({"fused_thin_weight": is_fused}),
             counting() as counter,
         ):
             W = layer.weight

@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 import torch_skewexp as se
-from torch_skewexp._optim import adam, stack
+from torch_skewexp._optim import rules, stack
 
 PEERS = {
     "sgd": (se.OrthogonalSGD, torch.optim.SGD),
@@ -299,7 +299,7 @@ def test_in_a_cuda_graph_sgd_corrects_every_step_and_adam_refuses(monkeypatch):
     optimizer = se.OrthogonalSGD([weight])
     with se.use_backend("matmul", max_norm=0.1):
         random_step(optimizer)
-        for module in (adam, stack):
+        for module in (rules, stack):
             monkeypatch.setattr(module, "capturing", lambda _: True)
         weight.data *= 1 + 1e-9
         random_step(optimizer)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from processes import python
 
-from torch_skewexp._backends.native import finding
+from torch_skewexp._backends.native import library
 
 ROOT = Path(__file__).parents[2]
 CMAKE = shutil.which("cmake") or shutil.which("cmake", path=Path(sys.executable).parent)
@@ -27,7 +27,7 @@ def test_a_checkout_borrows_only_a_library_built_from_its_sources(tmp_path):
     for folder in ("csrc", "torch_skewexp"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.so"))
     script = "import torch_skewexp as se; print(se.__file__, se._backends.library.failures)"
-    site = str(finding.find("cpu").parents[3])
+    site = str(library.find("cpu").parents[3])
     output = python(tmp_path, "-c", script, PYTHONPATH=site).stdout
     assert output == f"{tmp_path / 'torch_skewexp' / '__init__.py'} {{}}\n"
     with (tmp_path / "csrc" / "core" / "trig.h").open("a") as source:
@@ -37,10 +37,10 @@ def test_a_checkout_borrows_only_a_library_built_from_its_sources(tmp_path):
 
 def test_no_compiler_leaves_its_reason(tmp_path, monkeypatch):
     assert cmake("-S", ROOT / "csrc", "-B", tmp_path, CXX="no-such-compiler")[0] == 0
-    monkeypatch.setattr(finding, "_HERE", tmp_path)
-    monkeypatch.setattr(finding, "_CHECKOUT", tmp_path)
+    monkeypatch.setattr(library, "_HERE", tmp_path)
+    monkeypatch.setattr(library, "_CHECKOUT", tmp_path)
     with pytest.raises(FileNotFoundError, match="no-such-compiler, did not run"):
-        finding.find("cpu")
+        library.find("cpu")
 
 
 def test_a_compiler_that_fails_stops_the_build(tmp_path):

@@ -11,9 +11,8 @@ LEVELS = [
     "peft",
     "_optim",
     "nn",
-    "functions",
-    "_autograd",
-    "_algorithms",
+    "_functions",
+    "_ops",
     "_backends",
     "_math",
     "_compat",
@@ -23,13 +22,12 @@ ROOT = Path(torch_skewexp.__file__).parent
 
 
 def level(module):
-    folder = module.split(".")[1]
-    return LEVELS.index(folder if folder in LEVELS else "functions")
+    return LEVELS.index(module.split(".")[1])
 
 
 def test_no_module_imports_from_a_level_above():
     found = []
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+    for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("__*.py")):
         package = ".".join(path.parent.relative_to(ROOT.parent).parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:

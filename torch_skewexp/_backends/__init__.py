@@ -9,20 +9,18 @@ from torch import Tensor
 from .._switch import TENSOR_CORES
 from . import tensor_cores
 from .base import Backend
-from .choice import by_products, parse
 from .linalg import Linalg
 from .matmul import Matmul
 from .native import cpu, cuda, library
+from .policy import Policy
 from .saved import State, state_for_size
 from .self_check import Guard, Job
 
 LINALG, MATMUL = Linalg(), Matmul()
 CPU = cpu.Cpu() if library.CPU else None
 
-_parse = functools.lru_cache(maxsize=256)(parse)
 
-
-def choose(backend: str, like: Tensor, n: int | None = None, job: Job = Job.SQUARE) -> Backend:
+def choose(policy: Policy, like: Tensor, n: int | None = None, job: Job = Job.SQUARE) -> Backend:
     """The backend that serves matrices like these. This is the one place that decides.
 
         asked for            matrices              served by
@@ -35,14 +33,13 @@ def choose(backend: str, like: Tensor, n: int | None = None, job: Job = Job.SQUA
 
     Within `Cpu`, native/plan.py chooses among its kernels. `n` is their size, if not their width.
     """
-    name, max_norm = _parse(backend)
-    if name == "linalg":
+    if (name := policy.backend) == "linalg":
         return LINALG
     if like.is_cpu and name != "matmul":
         return CPU or _without_the_library("cpu")
     size = like.shape[-1] if n is None else n
     chosen = _on_nvidia(like, size, job) if _has_gpu_kernels(name, like) else MATMUL
-    return chosen if max_norm is None else chosen.within(max_norm)
+    return chosen if policy.max_norm is None else chosen.within(policy.max_norm)
 
 
 def _has_gpu_kernels(name: str, like: Tensor) -> bool:
@@ -84,14 +81,13 @@ def _without_the_library(device: str) -> Backend:
     return MATMUL
 
 
-def state_in_graph(backend: str, A: Tensor) -> State:
+def state_in_graph(policy: Policy, A: Tensor) -> State:
     """What a traced graph expects the operator `exp` to save. See Note [Saved states].
 
     A may be a fake tensor, so this must not run a device's self-check, as `choose` may.
     """
-    name = parse(backend).name
-    if name == "linalg":
+    if (name := policy.backend) == "linalg":
         return State.FACTORS
-    if by_products(backend, A) and not (_has_gpu_kernels(name, A) and cuda.has_schur_kernel(A)):
+    if policy.by_products(A) and not (_has_gpu_kernels(name, A) and cuda.has_schur_kernel(A)):
         return State.NOTHING
     return state_for_size(A.shape[-1], A.is_complex())

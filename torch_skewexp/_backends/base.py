@@ -12,9 +12,9 @@ from .._compat.precision import full_precision
 from .._math import layouts
 from .._math.blocks import pieces
 from .._math.factors import DEXP, DEXP_ADJOINT, scale_angles
-from .._math.matrices import cast, eye_like, inner, skew
+from .._math.matrices import cast, corrected, inner, skew
 from .._math.skew_check import check_skew
-from .saved import NOTHING, Saved, State, ThinMemo, memo_parts, state_shape
+from .saved import NOTHING, Saved, State, ThinResult, memo_parts, state_shape
 
 
 def _factors_at_times(factors: Tensor, t: Tensor) -> Tensor:
@@ -103,8 +103,8 @@ class Backend(ABC):
 
     @full_precision
     def corrected(self, W: Tensor) -> Tensor:
-        """Newton and Schulz's step towards orthonormal columns, on a flat batch."""
-        return W.baddbmm(W, (W.mH @ W).sub_(eye_like(W)), alpha=-0.5)
+        """Newton and Schulz's step towards orthonormal columns."""
+        return corrected(W)
 
     # All that a square layer or an adapter needs, which a library can do in one call.
 
@@ -166,19 +166,9 @@ class Backend(ABC):
 
     # An optional kernel for a rectangular layer. Its base is the reflectors, taus and signs.
 
-    def thin_weight(
-        self, X: Tensor, base: Sequence[Tensor], save: bool
-    ) -> tuple[Tensor, ThinMemo] | None:
-        """The weight and its memo, or None to leave them to the caller. Any strides will do."""
+    def thin_weight(self, X: Tensor, base: Sequence[Tensor], save: bool) -> ThinResult:
+        """Any strides will do, and there may be no base."""
         return None
-
-    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
-        """The gradient in X. Only a backend that has made a memo is asked."""
-        raise NotImplementedError
-
-    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
-        """X and the base, as they were when the memo was made."""
-        raise NotImplementedError
 
     # Optional kernels for logarithms, as in csrc/skewexp.h. None leaves the work to the caller.
 

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from .._compat.host_sync import before_host_sync
 from .._compat.precision import full_precision
-from .._math.angles import lost, rounding
 from .._math.factors import (
     BOTH_BACK,
     INVERSE,
@@ -18,9 +17,14 @@ from .._math.factors import (
     RIGHT_BACK,
     angles_of,
     factor_shape,
+    lost,
+    rotate_pairs,
+    rotation_less_one,
+    rounding,
+    sinc,
+    synthesize,
 )
 from .._math.matrices import eye_like, power_of_two, skew
-from .._math.planes import rotate_pairs, rotation_less_one, sinc, synthesize
 from .._math.skew_check import check_skew
 from .base import Backend
 
@@ -30,7 +34,7 @@ CUSOLVER_BATCH = 16384
 
 
 def _not_on_mps(factorize: Factorization) -> Factorization:
-    """MPS has no eigh. Its QR is missing in older releases, and takes n^2 memory in newer ones."""
+    """MPS has no eigh, and its QR is missing or takes n^2 memory."""
 
     @functools.wraps(factorize)
     def anywhere(M: Tensor, **options: str) -> tuple[Tensor, Tensor]:

@@ -1,25 +1,22 @@
 """The backend of matrix products only, for devices on which factorizations are slow."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._compat.precision import full_precision
-from .._math import polynomial
+from .._math import gram, polynomial
 from .._math.factors import DEXP, DEXP_ADJOINT
-from .._math.matrices import skew
+from .._math.matrices import corrected, skew
+from .._math.reflections import Reflections
 from .._math.skew_check import check_skew, is_suspect
 from . import through_cpu
 from .linalg import Linalg
-from .saved import NOTHING, Saved, State, state_shape
-
-
-def _as_powers(data: Tensor) -> Tensor:
-    """A view of a saved state, with the power on the first axis and the batch on the second."""
-    n = data.shape[-1]
-    return data.reshape(-1, len(polynomial.POWERS), n, n).transpose(0, 1)
+from .saved import NOTHING, Saved, State, ThinMemo, ThinResult
 
 
 def _fill_powers(A: Tensor, powers: Tensor) -> Tensor:
@@ -48,17 +45,12 @@ class Matmul(Linalg):
             return torch.empty_like(A), NOTHING
         powers = _fill_powers(A, polynomial.empty_powers(A, 0))
         squarings, out_of_reach = self._count_squarings(A, powers, check)
-        E = polynomial.expm1(powers, squarings)[0]
-        for _ in range(math.ceil(squarings / polynomial.MAX_SQUARINGS)):
-            # Each squaring doubled the loss of orthogonality. This is Newton and Schulz's step.
-            defect = (E + E.mH).baddbmm_(E.mH, E)
-            E = torch.add(E, defect, alpha=-0.5).baddbmm_(E, defect, alpha=-0.5)
-        Q, saved = E.view(A.shape).clone(), NOTHING
+        Q, saved = polynomial.expm1(powers, squarings)[0].view(A.shape).clone(), NOTHING
         Q.diagonal(dim1=-2, dim2=-1).add_(1)
+        for _ in range(math.ceil(squarings / polynomial.MAX_SQUARINGS)):
+            Q = corrected(Q)  # Each squaring has doubled the loss of orthogonality.
         if save is State.POWERS and (out_of_reach is None or self.max_norm is not None):
-            data = A.new_empty(state_shape(save, A))
-            _as_powers(data).copy_(powers[:, 0])
-            saved = Saved(save, data, squarings)
+            saved = Saved(State.POWERS, None, squarings, [powers])
         self._replace(Q, out_of_reach, lambda far: self.compose(self.factor(A[far], False)))
         return Q, saved
 
@@ -70,8 +62,8 @@ class Matmul(Linalg):
         powers, scale = polynomial.empty_powers(A, 1), polynomial.scale_of(X)
         torch.div(X.mH if adjoint else skew(X), scale, out=powers[0, 1].view(A.shape))
         squarings, out_of_reach = saved.squarings, None
-        if saved.state is State.POWERS and saved.data is not None:
-            powers[:, 0].copy_(_as_powers(saved.data))
+        if saved.state is State.POWERS:
+            powers[:, :1].copy_(saved.stages[0])
             polynomial.raise_powers(powers, 1)
         else:
             _fill_powers(A, powers)
@@ -112,3 +104,30 @@ class Matmul(Linalg):
             return super().to_skew(stored, layout, check, t)
         A = super().to_skew(stored, layout, False)
         return A.masked_fill_(is_suspect(stored, t)[..., None, None], math.nan)
+
+    @full_precision
+    def thin_weight(self, X: Tensor, base: Sequence[Tensor], save: bool) -> ThinResult:
+        """The Gram form. The backward pass reuses its powers, and so its host sync."""
+        found = gram.is_thin(X) and gram.measure(A := gram.thin_form(X), self.max_norm)
+        if not found:
+            return None
+        (powers, bound), W = found, gram.columns(A, *found)
+        memo = ThinMemo(functools.partial(_thin_gradient, bound), _thin_inputs)
+        if not base:
+            return W, [A, powers], memo
+        reflections = Reflections.of(base, torch.matmul)
+        return reflections.times(W), [A, powers, *reflections[:3]], memo
+
+
+@full_precision
+def _thin_gradient(bound: float, saved: Sequence[Any], G: Tensor) -> Tensor:
+    A, powers, *base = saved
+    G = Reflections(*base).adjoint_times(G) if base else G
+    return gram.thin_form(gram.gradient(A, powers, bound, G))
+
+
+def _thin_inputs(saved: Sequence[Any], _: Tensor) -> list[Tensor]:
+    A, _, *base = saved
+    top, below = gram.halves(A)
+    X = torch.cat([top / 2, below], -2)
+    return [X, *Reflections(*base).as_stored()] if base else [X]

@@ -8,7 +8,7 @@ state depends only on the backend's name and the matrices, and `to_tensor` pads 
 saved to that shape. A backend that is handed padding in place of a state does not read it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -41,10 +41,8 @@ def state_for_size(n: int, is_complex: bool) -> State:
 
 
 def state_rows(state: State, n: int, is_complex: bool) -> int:
-    if state in (State.NOTHING, State.STAGES):
+    if state in (State.NOTHING, State.POWERS, State.STAGES):
         return 0
-    if state is State.POWERS:
-        return 4 * n
     planes = n if is_complex else n + n % 2
     return planes + (1 if state is State.FACTORS else 2)
 
@@ -58,7 +56,7 @@ class Saved(NamedTuple):
     state: State
     data: Tensor | None = None
     squarings: int = 0  # Only POWERS have these.
-    stages: Sequence[Tensor] = ()  # STAGES have these in the place of data.
+    stages: Sequence[Tensor] = ()  # POWERS and STAGES have these in the place of data.
 
     def split(self) -> tuple[list[Tensor | None], "Saved"]:
         """The tensors, which autograd has to hold, and the rest. `joined` undoes this."""
@@ -72,19 +70,21 @@ class Saved(NamedTuple):
 
 
 class ThinMemo(NamedTuple):
-    """What a kernel for a rectangular weight saves. Only its own backend can read it."""
+    """How to read what a rectangular weight's kernel has saved. Both take that and a cotangent."""
 
-    tensors: Sequence[Tensor]
-    by_columns: bool = False
+    gradient: Callable[[Sequence[Tensor], Tensor], Tensor]
+    inputs: Callable[[Sequence[Tensor], Tensor], list[Tensor]]  # X and the base, as they were.
 
 
+# The weight and the tensors to save, or None if the kernel declines.
+ThinResult = tuple[Tensor, Sequence[Tensor], ThinMemo] | None
 NOTHING = Saved(State.NOTHING)
 
 
 def to_tensor(saved: Saved, A: Tensor, state: State) -> Tensor:
-    """A tensor of the shape of `state`, which starts with whatever was saved."""
+    """A tensor of the shape of `state`, which starts with whatever was saved. Stages are lost."""
     shape = state_shape(state, A)
-    if saved.data is None or state is State.NOTHING:
+    if saved.data is None or shape[-2] == 0:
         return A.new_zeros(shape)
     missing = shape[-2] - saved.data.shape[-2]
     return torch.nn.functional.pad(saved.data, (0, 0, 0, missing)) if missing else saved.data
@@ -96,11 +96,6 @@ def from_tensor(data: Tensor, A: Tensor) -> Saved:
         return NOTHING
     is_factors = data.shape[-2] == state_shape(State.FACTORS, A)[-2]
     return Saved(State.FACTORS if is_factors else State.ADAPTIVE, data)
-
-
-def for_operators(saved: Saved, A: Tensor) -> Tensor:
-    """An eager state as the operator `derivative` takes it, which cannot use saved powers."""
-    return to_tensor(saved, A, State.NOTHING if saved.state is State.POWERS else saved.state)
 
 
 def memo_parts(memo: Saved, like: Tensor) -> tuple[Tensor, Tensor, Saved]:

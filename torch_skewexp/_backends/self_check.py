@@ -60,8 +60,8 @@ def _thin_results(backend: Backend, X: Tensor, G: Tensor) -> list[Tensor]:
     reflectors = torch.eye(n, k, dtype=X.dtype, device=X.device).repeat(len(X), 1, 1)
     base = reflectors, X.new_full((len(X), k), 2), X.new_full((len(X), k), -1)
     if (found := backend.thin_weight(X, base, True)) is not None:
-        W, memo = found
-        return [backend.corrected(W), backend.thin_weight_adjoint(memo, G)]
+        W, tensors, memo = found
+        return [backend.corrected(W), memo.gradient(tensors, G)]
     Q, saved = backend.exp(
         A := backend.to_skew(pad(X, (0, n - k)), LOWER, False), False, backend.best_state(X)
     )

@@ -46,8 +46,8 @@ def pays(like: Tensor, n: int, job: Job) -> bool:
 
 
 def load(for_angles: Callable[[Tensor], Backend], like: Tensor, n: int) -> Backend | None:
-    """None without Triton 3.6, which comes with PyTorch 2.10, or on a GPU older than an A100."""
-    if torch.__version__ < "2.10" or not find_spec("triton") or _capability(like.device) < (8, 0):
+    """None without Triton, or on a GPU older than an A100."""
+    if not find_spec("triton") or _capability(like.device) < (8, 0):
         return None
     from .triton import backend, small
 

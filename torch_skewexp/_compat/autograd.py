@@ -1,8 +1,7 @@
 """Autograd nodes that work as those of PyTorch's built-in operators do."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
@@ -10,40 +9,31 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .names import Feature
+from . import LAYER_SHORTCUTS, REQUIRED
 
-NODES = Feature("So torch_skewexp has no forward-mode derivatives, and none under torch.func.")
-_SingleLevelFunction = NODES.find("torch.autograd.function:_SingleLevelFunction")
-_compiled_autograd_key = NODES.find("torch.autograd:Function._compiled_autograd_key")
-_single_level = NODES.find("torch._functorch.utils:enable_single_level_autograd_function")
-forward_mode_is_on = NODES.find("torch._C:_is_fwd_grad_enabled")
-_forward_mode = NODES.find("torch.autograd.forward_ad:_set_fwd_grad_enabled")
-_below_autograd = NODES.find("torch._C:_AutoDispatchBelowAutograd")
+_SingleLevelFunction = REQUIRED.find("torch.autograd.function:_SingleLevelFunction")
+_compiled_autograd_key = REQUIRED.find("torch.autograd:Function._compiled_autograd_key")
+_single_level = REQUIRED.find("torch._functorch.utils:enable_single_level_autograd_function")
+forward_mode_is_on = REQUIRED.find("torch._C:_is_fwd_grad_enabled")
+_forward_mode = REQUIRED.find("torch.autograd.forward_ad:_set_fwd_grad_enabled")
+_below_autograd = REQUIRED.find("torch._C:_AutoDispatchBelowAutograd")
 
-LAZY_VIEWS = Feature("So torch_skewexp cannot take complex tensors under a dispatch mode.")
-_set_excluded = LAZY_VIEWS.find("torch._C:_SetExcludeDispatchKeyGuard")
-_VIEW_KEYS = [LAZY_VIEWS.find(f"torch._C:DispatchKey.{key}") for key in ("Conjugate", "Negative")]
+_set_excluded = REQUIRED.find("torch._C:_SetExcludeDispatchKeyGuard")
+_VIEW_KEYS = [REQUIRED.find(f"torch._C:DispatchKey.{key}") for key in ("Conjugate", "Negative")]
 
-FREEING = Feature("So under `cached` the graph of a loss keeps its memory until it is deleted.")
-_keeps_graph = FREEING.find("torch._C:_autograd._get_current_graph_task_keep_graph")
-
-
-def keeps_graph() -> bool:
-    """Whether the present backward pass was asked to retain its graph."""
-    return not FREEING.is_available() or _keeps_graph()
+# This tells whether the present backward pass was asked to retain its graph.
+keeps_graph = LAYER_SHORTCUTS.find("torch._C:_autograd._get_current_graph_task_keep_graph")
 
 
 def node(name: str, **methods: Callable[..., Any]) -> Callable[..., Any]:
     """The `apply` of an autograd.Function that has these methods, and leaves torch.func alone."""
-    base = torch.autograd.Function if NODES.missing else _SingleLevelFunction
-    if not NODES.missing:
-        methods["_compiled_autograd_key"] = _compiled_autograd_key
+    methods["_compiled_autograd_key"] = _compiled_autograd_key
     backward = methods["backward"]
     if torch.__version__ < "2.16" and not isinstance(backward, FunctionType):
-        # Compiled autograd of older releases takes only a plain function, and no bound method.
+        # Before 2.16, compiled autograd takes only a plain function, and no bound method.
         methods["backward"] = lambda ctx, *cotangents: backward(ctx, *cotangents)
     body = {key: staticmethod(method) for key, method in methods.items()}
-    return type(name, (base,), body).apply  # type: ignore[attr-defined]
+    return type(name, (_SingleLevelFunction,), body).apply  # type: ignore[attr-defined]
 
 
 def autograd_kernel(apply: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,20 +69,7 @@ def primals(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
 
 
 @contextmanager
-def lazy_views(like: Tensor) -> Iterator[None]:
+def lazy_views() -> Iterator[None]:
     """A context in which `.mH` conjugates. Beneath a dispatch mode it would only transpose."""
-    with ExitStack() as guards:
-        if not LAZY_VIEWS.missing:
-            for key in _VIEW_KEYS:
-                guards.enter_context(_set_excluded(key, False))
-        elif like.is_complex() and (torch.tensor(1j, device="cpu").conj() + 0).item() != -1j:
-            LAZY_VIEWS.require()
+    with _set_excluded(_VIEW_KEYS[0], False), _set_excluded(_VIEW_KEYS[1], False):
         yield
-
-
-def without_compiled_autograd() -> AbstractContextManager[object]:
-    """For a backward pass inside another. PyTorch 2.6 cannot compile one inside a compiled one."""
-    compiled = sys.modules.get("torch._dynamo.compiled_autograd")
-    if not getattr(compiled, "compiled_autograd_enabled", False):
-        return nullcontext()
-    return getattr(compiled, "_disable", nullcontext)()

@@ -2,7 +2,9 @@
 
 import gc
 import sys
+import traceback
 from collections.abc import Iterator
+from itertools import islice
 from types import FrameType
 
 import torch
@@ -12,27 +14,22 @@ from torch.optim.swa_utils import AveragedModel
 
 
 def frames() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
+    """The calls on this thread's stack, from the innermost outwards."""
+    return (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
 
 
-def _caller(function: object, depth: int = 3) -> FrameType | None:
+def _caller(function: object, depth: int | None = 3) -> FrameType | None:
     """The frame of `function`, if one of the last few calls came from it."""
     if torch.compiler.is_dynamo_compiling():
         return None
-    code, frame = getattr(function, "__code__", None), sys._getframe(2)
-    while frame.f_code is not code:
-        if frame.f_back is None or (depth := depth - 1) == 0:
-            return None
-        frame = frame.f_back
-    return frame
+    recent = islice(frames(), 2, None if depth is None else 2 + depth)
+    code = getattr(function, "__code__", None)
+    return next((frame for frame in recent if frame.f_code is code), None)
 
 
 def average_being_made() -> AveragedModel | None:
     """The `AveragedModel` that is copying its model now, if there is one."""
-    frame = _caller(AveragedModel.__init__, sys.getrecursionlimit())
+    frame = _caller(AveragedModel.__init__, None)
     return None if frame is None else frame.f_locals["self"]
 
 

@@ -8,21 +8,14 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
-from .autograd import NODES, forward_mode_is_on
+from . import REQUIRED
+from .autograd import forward_mode_is_on
 from .callers import frames
-from .names import Feature
-from .tracing import REGIONS, top_hooks
+from .tracing import top_hooks
 
-RERUNS = Feature("So a checkpointed region may run again with another backend than it first had.")
-_Region = RERUNS.find("torch.utils.checkpoint:_CheckpointFrame")
-_pop_hooks = RERUNS.find("torch._C:_autograd._pop_saved_tensors_default_hooks")
-_push_hooks = RERUNS.find("torch._C:_autograd._push_saved_tensors_default_hooks")
-
-
-def can_follow_regions() -> bool:
-    return (
-        top_hooks is not None and not (REGIONS.missing or NODES.missing) and RERUNS.is_available()
-    )
+_Region = REQUIRED.find("torch.utils.checkpoint:_CheckpointFrame")
+_pop_hooks = REQUIRED.find("torch._C:_autograd._pop_saved_tensors_default_hooks")
+_push_hooks = REQUIRED.find("torch._C:_autograd._push_saved_tensors_default_hooks")
 
 
 def _reentrant_context(frame: FrameType, method: str) -> Any:
@@ -35,7 +28,6 @@ def _reentrant_context(frame: FrameType, method: str) -> Any:
 
 def _pack_hooks() -> list[Any]:
     """All the hooks on saved tensors that are in force. PyTorch shows only the innermost."""
-    assert top_hooks is not None
     lifted = []
     try:
         while hooks := top_hooks(True):

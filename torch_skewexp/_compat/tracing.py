@@ -7,43 +7,34 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from .names import Feature
+from . import LAYER_SHORTCUTS, REQUIRED
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-TRACING = Feature(
-    "So torch_skewexp cannot tell when it is being traced. It takes its slower path everywhere, "
-    "and does not examine base points that others have written."
-)
-_transforms_active = TRACING.find("torch._C:_are_functorch_transforms_active")
-_dispatch_modes = TRACING.find("torch._C:_len_torch_dispatch_stack")
-_has_storage = TRACING.find("torch._C:_has_storage")
-_is_zero_tensor = TRACING.find("torch:Tensor._is_zerotensor")
-_is_wrapped = TRACING.find("torch._C:_functorch.is_functorch_wrapped_tensor")
-_is_batched = TRACING.find("torch._C:_functorch.is_batchedtensor")
-_unwrap_once = TRACING.find("torch._C:_functorch.get_unwrapped")
-TRACING.find("torch.autograd.forward_ad:_current_level")
+_transforms_active = REQUIRED.find("torch._C:_are_functorch_transforms_active")
+_dispatch_modes = REQUIRED.find("torch._C:_len_torch_dispatch_stack")
+_has_storage = REQUIRED.find("torch._C:_has_storage")
+_is_zero_tensor = REQUIRED.find("torch:Tensor._is_zerotensor")
+_is_wrapped = REQUIRED.find("torch._C:_functorch.is_functorch_wrapped_tensor")
+_unwrap_once = REQUIRED.find("torch._C:_functorch.get_unwrapped")
+REQUIRED.find("torch.autograd.forward_ad:_current_level")
 
-FUNCTION_MODES = Feature("So layers always form their weight, which is slower for large ones.")
-_function_mode_count = FUNCTION_MODES.find("torch._C:_len_torch_function_stack")
-_function_mode_at = FUNCTION_MODES.find("torch._C:_get_function_stack_at")
-_DeviceContext = FUNCTION_MODES.find("torch.utils._device:DeviceContext")
+_function_mode_count = LAYER_SHORTCUTS.find("torch._C:_len_torch_function_stack")
+_function_mode_at = LAYER_SHORTCUTS.find("torch._C:_get_function_stack_at")
+_DeviceContext = LAYER_SHORTCUTS.find("torch.utils._device:DeviceContext")
 
-REGIONS = Feature("So `cached` cannot recognize a checkpointed region, and caches nothing.")
-_transform_level = REGIONS.find("torch._C:_functorch.maybe_current_level")
-backward_pass = REGIONS.find("torch._C:_current_graph_task_id") or (lambda: -1)
-top_hooks = None
-if torch.__version__ >= "2.8":
-    top_hooks = REGIONS.find("torch._C:_autograd._top_saved_tensors_default_hooks")
+_transform_level = LAYER_SHORTCUTS.find("torch._C:_functorch.maybe_current_level")
+backward_pass = REQUIRED.find("torch._C:_current_graph_task_id")
+top_hooks = REQUIRED.find("torch._C:_autograd._top_saved_tensors_default_hooks")
 
-# A release that has no TorchScript tracer has nothing to ask.
+# PyTorch 2.16 has no TorchScript tracer to ask.
 _jit_is_tracing: Callable[[], bool] = torch.jit.is_tracing if hasattr(torch.jit, "trace") else bool
 _PLAIN_TYPES = (Tensor, nn.Parameter)
 
 
 def is_traced(tensors: Sequence[Tensor]) -> bool:
     """False only if these tensors hold data, and nobody needs to see the operators on them."""
-    if torch.compiler.is_dynamo_compiling() or (TRACING.missing and not TRACING.is_available()):
+    if torch.compiler.is_dynamo_compiling():
         return True
     if _transforms_active() or forward_ad._current_level >= 0:
         return True
@@ -69,26 +60,6 @@ def run_when_traced(function: F) -> F:
     return function
 
 
-def has_tangent(tensor: Tensor) -> bool:
-    """Whether forward-mode autograd follows this tensor. A batch of `vmap` would hide that."""
-    if torch.compiler.is_dynamo_compiling():
-        return False
-    return forward_ad.unpack_dual(_unbatched(tensor)).tangent is not None
-
-
-def carries_derivative(tensor: Tensor) -> bool:
-    """Whether either mode of autograd follows this tensor."""
-    if not torch.compiler.is_dynamo_compiling():
-        tensor = _unbatched(tensor)
-    return has_tangent(tensor) or (tensor.requires_grad and torch.is_grad_enabled())
-
-
-def _unbatched(tensor: Tensor) -> Tensor:
-    while not TRACING.missing and _is_batched(tensor):
-        tensor = _unwrap_once(tensor)
-    return tensor
-
-
 def unwrapped(tensor: Tensor) -> Tensor:
     """The tensor beneath all the transforms of `torch.func`."""
     while _is_wrapped(tensor):
@@ -98,24 +69,12 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 def has_function_mode() -> bool:
     """Whether a `TorchFunctionMode` may be on, other than a default device or the compiler's."""
-    if not FUNCTION_MODES.is_available():
+    if not LAYER_SHORTCUTS.is_available:
         return True
     count = _function_mode_count()
     if count == 0 or torch.compiler.is_compiling():
         return False
     return any(type(_function_mode_at(place)) is not _DeviceContext for place in range(count))
-
-
-def saved_tensor_hook() -> object:
-    """The hook that packs saved tensors now, or a false value. Before 2.8 it is True or False."""
-    if top_hooks is not None:
-        hooks = top_hooks(True)
-        return hooks and hooks[0]
-    try:
-        with torch.autograd.graph.disable_saved_tensors_hooks("only a probe"):
-            return False
-    except RuntimeError:
-        return True
 
 
 def region() -> object:
@@ -124,4 +83,4 @@ def region() -> object:
     Activation checkpointing records its region under a hook, and reruns it in a backward pass.
     """
     tracers = _transform_level(), forward_ad._current_level, _dispatch_modes(), _jit_is_tracing()
-    return saved_tensor_hook(), backward_pass(), tracers
+    return top_hooks(True), backward_pass(), tracers

@@ -47,13 +47,18 @@ class Nesting:
     def nest(self, M: Tensor, place: int) -> Tensor:
         """The argument at this place, on the new batch as far as its own axis."""
         batch = [s if i <= place else 1 for s, i in zip(self.batch, self.owners, strict=True)]
-        M = M.expand(*batch, *M.shape[-2:]).permute(*self.order, -2, -1)
+        M = _permuted(M.expand(*batch, *M.shape[-2:]), self.order)
         return M.reshape(*self.first, *self.sizes[:place], *M.shape[-2:])
 
     def restore(self, M: Tensor) -> Tensor:
         M = M.reshape(*[self.batch[axis] for axis in self.order], *M.shape[-2:])
         places = [self.order.index(axis) for axis in range(len(self.order))]
-        return M.permute(*places, -2, -1).contiguous()
+        return _permuted(M, places).contiguous()
+
+
+def _permuted(M: Tensor, order: list[int]) -> Tensor:
+    """The usual order is left alone, since even a view costs a small call an autograd node."""
+    return M if order == sorted(order) else M.permute(*order, -2, -1)
 
 
 def different_devices(first: Tensor, second: Tensor) -> RuntimeError:

@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .._algorithms import geodesic
-from .._backends.choice import setting
-from .._backends.descent import Descent
+from .._backends.native.descend import Descent
+from .._backends.policy import setting
 from .._math.matrices import HALF
+from . import geodesic
 from .stack import Stack
 from .weights import State, check_kind, check_state, prepare_state, starting_value, store
 
@@ -128,7 +128,7 @@ class OrthogonalOptimizer(Optimizer):
 
     @torch.no_grad()
     def _step(self) -> None:
-        backend, begun = setting.backend, []
+        policy, begun = setting.policy, []
         groups = [
             (group, [parameter for parameter in group["params"] if parameter.grad is not None])
             for group in self.param_groups
@@ -138,12 +138,12 @@ class OrthogonalOptimizer(Optimizer):
             if group["orthogonal"]:
                 descent = self._descent(group)
                 for stack in self._stacks(group, parameters, descent):
-                    if step := stack.begin(descent, self._update, backend):
+                    if step := stack.begin(descent, self._update, policy):
                         begun.append((stack, step))
             elif parameters:
                 gradients: list[Any] = [parameter.grad for parameter in parameters]
                 self._update(parameters, gradients, [self.state[p] for p in parameters], group)
-        results = geodesic.take([step for _, step in begun], backend)
+        results = geodesic.take([step for _, step in begun], policy)
         for (stack, _), moved in zip(begun, results, strict=True):
             stack.finish(moved)
 

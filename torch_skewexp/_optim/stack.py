@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms import geodesic
 from .._backends import choose
-from .._backends.descent import Descent
 from .._backends.native.cpu import Cpu
-from .._backends.native.descend import descend
+from .._backends.native.descend import Descent, descend
+from .._backends.policy import Policy
 from .._compat.host_sync import capturing
+from .._compat.sharding import shards_like, whole
 from .._compat.tracing import is_traced
 from .._math.matrices import HALF, cast, working
 from .._switch import NATIVE_STEP
-from ..nn._attach.sharding import shards_like, whole
+from . import geodesic
 from .weights import State, as_tall, current_value, matrix_shape, store
 
 # A function that updates tensors and their states in place, given their gradients and a group.
@@ -28,10 +28,10 @@ class Stack:
         self.gradients: list[Any] = [weight.grad for weight in weights]
         self.shape = matrix_shape(weights[0].shape, group["flatten"])
 
-    def begin(self, descent: Descent, update: Update, backend: str) -> geodesic.Step | None:
+    def begin(self, descent: Descent, update: Update, policy: Policy) -> geodesic.Step | None:
         """Updates the states. Returns the step that is left to take, if any."""
         first = self.weights[0]
-        cpu = choose(backend, first) if first.is_cpu and not first.is_complex() else None
+        cpu = choose(policy, first) if first.is_cpu and not first.is_complex() else None
         if (
             isinstance(cpu, Cpu)
             and not is_traced(self.weights + self.gradients)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms.polar import nearest
-from .._checks import FULL
 from .._compat.precision import full_precision
-from .._math.matrices import HALF, eye_like, working
-from ..nn._attach.sharding import shards_like, whole
+from .._compat.sharding import shards_like, whole
+from .._functions.checks import FULL
+from .._math.matrices import HALF, defect_of, working
+from .._ops.polar import nearest
 
 State = dict[str, Any]
 
@@ -75,7 +75,7 @@ def starting_value(weight: Tensor, state: State, flatten: bool, name: str) -> Te
     """The nearest orthogonal value, or None if a run may resume from the weight as it is."""
     shape = matrix_shape(weight.shape, flatten)
     W = as_tall(whole(current_value(weight, state)).reshape(shape), shape)
-    defect = (W.mH @ W - eye_like(W)).abs().max().item()
+    defect = defect_of(W).abs().max().item()
     if state and defect <= 20 * torch.finfo(W.dtype).eps * math.sqrt(W.shape[-2]):
         return None
     try:

@@ -7,9 +7,8 @@ from torch import nn
 
 from .._math.matrices import HALF
 from ._attach.module_class import attach
-from ._kinds import CONVOLUTIONS, is_conv1d
 from ._rotation import RotationAdapter
-from ._validation import check_module, check_not_quantized, plain_weight
+from ._validation import CONVOLUTIONS, check_module, check_not_quantized, is_conv1d, plain_weight
 
 M = TypeVar("M", bound=nn.Module)
 

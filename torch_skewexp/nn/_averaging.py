@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from .._backends.choice import without_max_norm
+from .._backends.policy import without_max_norm
 from .._compat.precision import full_precision
 from ._rebase import Layer, layers_with_a_base
 

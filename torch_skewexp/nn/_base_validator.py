@@ -15,13 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd.product import product
 from .._backends import Job, choose
-from .._backends.choice import by_products, setting
+from .._backends.policy import setting
 from .._compat.host_sync import capturing
-from .._compat.tensors import version, writes_by_ddp
+from .._compat.modules import version, writes_by_ddp
 from .._compat.tracing import is_traced
-from .._math.matrices import eye_like, norm_of, working
+from .._math.matrices import corrected, defect_of, norm_of, working
+from .._ops.product import product
 
 _LOAD = "Load a whole state dict, call reset_parameters, or assign the weight"
 _AVERAGE = (
@@ -34,17 +34,11 @@ _AVERAGE = (
 _LEAST, _TRUSTED, _MOST = 0.03, 0.2, 1.05
 
 
-def _corrected(B: Tensor) -> Tensor:
-    if is_traced([B]):
-        return B + product(B, eye_like(B) - product(B.mH, B)) / 2
-    kernels = choose(setting.backend, B, 2 * B.shape[-1], Job.THIN)
-    return kernels.corrected(B.reshape(-1, *B.shape[-2:])).view(B.shape)
-
-
 def polar_factor(B: Tensor) -> Tensor:
-    """The nearest orthogonal matrix. The Newton steps take a singular value of _LEAST to 1."""
+    """The nearest orthogonal matrix. These steps take a singular value of _LEAST to 1."""
+    kernels = None if is_traced([B]) else choose(setting.policy, B, 2 * B.shape[-1], Job.THIN)
     for _ in range(14):
-        B = _corrected(B)
+        B = corrected(B, multiply=product) if kernels is None else kernels.corrected(B)
     return B
 
 
@@ -59,7 +53,7 @@ def _projected(base: Tensor) -> Tensor:
 def _is_orthogonal(base: Tensor) -> bool:
     """Allows the rounding of the base's dtype."""
     B, root = working(base), math.sqrt(base.shape[-1])
-    defect = product(B.mH, B) - eye_like(B)
+    defect = defect_of(B, product)
     if defect.abs().max() <= 20 * torch.finfo(B.dtype).eps * root:
         return True
     return bool(norm_of(defect).max() <= 1.1 * torch.finfo(base.dtype).eps * root)
@@ -147,8 +141,9 @@ class BaseValidator:
         if gradient is not None and self.may_be_average:
             self.may_be_average, self.finding = False, None
 
-    def is_projected_at_each_use(self, like: Tensor) -> bool:
-        return self.may_be_average and by_products(setting.backend, like)
+    def is_projected(self, like: Tensor) -> bool:
+        """Whether the base is projected at each use, since looking at it would be a host sync."""
+        return self.may_be_average and setting.policy.by_products(like)
 
     def trust(self, buffers: list[Tensor]) -> None:
         """Records a base that we have just written, and so need not examine."""
@@ -180,7 +175,7 @@ class BaseValidator:
             names = "buffer base" if is_square else "buffers reflectors, taus and signs"
             subject = f"the base point ({names}) of an orthogonal weight of shape {tuple(shape)}"
             raise ValueError(f"{subject} {finding.fault}")
-        if is_square and self.is_projected_at_each_use(buffers[0]):
+        if is_square and self.is_projected(buffers[0]):
             return [_projected(buffers[0])]
         return buffers if finding.substitute is None else [finding.substitute]
 
@@ -206,7 +201,7 @@ class BaseValidator:
             judge = _judge_square if len(buffers) == 1 else _judge_reflections
             substitute, fault = judge(*buffers)  # type: ignore[operator]
             is_doubtful = self.may_be_average or substitute is not None
-            is_compared = is_doubtful and not by_products(setting.backend, buffers[0])
+            is_compared = is_doubtful and not setting.policy.by_products(buffers[0])
             changing = None in versions or is_compared
             copies = [buffer.clone() for buffer in buffers] if changing else None
         self.needs_projection = substitute is not None

@@ -5,10 +5,8 @@ from typing import TypeVar
 
 from ._attach.checkpoint import stamp
 from ._attach.module_class import attach
-from ._geometry import Conv, check_geometry
-from ._kernel import OrthogonalKernel
-from ._kinds import CONVOLUTIONS, TRANSPOSED
-from ._validation import plain_weight
+from ._kernel import Conv, OrthogonalKernel, check_geometry
+from ._validation import CONVOLUTIONS, TRANSPOSED, plain_weight
 
 C = TypeVar("C", bound=Conv)
 

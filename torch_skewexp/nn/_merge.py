@@ -5,10 +5,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._backends.choice import without_max_norm
+from .._backends.policy import without_max_norm
+from .._compat.offloading import offloaded_in
 from .._compat.precision import full_precision_on
 from ._attach.module_class import detach
-from ._attach.offloading import offloaded_in
 from ._attach.parametrized_tensor import (
     ParametrizedTensor,
     parametrized_tensors,

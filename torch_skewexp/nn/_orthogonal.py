@@ -10,14 +10,22 @@ from torch import Tensor, nn
 # The name is bound here and now, since a user may later put our function in the place of PyTorch's.
 from torch.nn.utils.parametrizations import orthogonal as pytorch_orthogonal
 
-from .._autograd.product import product
+from .._backends.policy import setting
 from .._math.matrices import working
+from .._ops.product import product
+from .._ops.weight import formula
 from ._attach.assignable import Assignable
 from ._attach.checkpoint import FORMAT, stamp
 from ._attach.module_class import attach
-from ._kinds import CONVOLUTIONS, TRANSPOSED, is_conv1d
-from ._orthogonal_map import OrthogonalMap, orthonormal
-from ._validation import check_finite, check_not_tied, plain_weight
+from ._orthogonal_map import OrthogonalMap
+from ._validation import (
+    CONVOLUTIONS,
+    TRANSPOSED,
+    check_finite,
+    check_not_tied,
+    is_conv1d,
+    plain_weight,
+)
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -72,7 +80,8 @@ class Orthogonal(OrthogonalMap, Assignable):
             raise ValueError(f"{key}original was saved by PyTorch's layer, {self.foreign}.")
         X = state[key + "original"]
         if self.has_base and X.shape == self.shape:
-            Q = product(working(state.pop(key + "0.base")), orthonormal(self.as_tall(X)))
+            columns = formula(self.as_tall(X), [], setting.policy)
+            Q = product(working(state.pop(key + "0.base")), columns)
             state |= {f"{key}0.{name}": value.to(X) for name, value in self.base_at(Q).items()}
             state[key + "original"] = self.origin(X)
         state[key + "0.format"] = torch.tensor(FORMAT, device=X.device)

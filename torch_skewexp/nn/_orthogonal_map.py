@@ -11,43 +11,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithms.thin import reduced_generator
-from .._autograd.exponential import factor
-from .._autograd.product import product
-from .._autograd.thin_weight import generator, is_thin, thin_weight
-from .._autograd.weight import weight
-from .._backends.choice import setting
 from .._backends.linalg import ready_for_qr
+from .._backends.policy import setting
 from .._compat.callers import average_being_made
 from .._compat.modules import Convertible, tensors_named
-from .._math.angles import distance_to_locus
-from .._math.factors import angles_of
-from .._math.matrices import HALF, cast, eye_like, working
-from ._attach.sharding import whole
+from .._compat.sharding import whole
+from .._math.factors import angles_of, distance_to_locus
+from .._math.gram import is_thin
+from .._math.matrices import HALF, cast, defect_of, working
+from .._math.reflections import reflections_of
+from .._ops.exponential import factor
+from .._ops.product import product
+from .._ops.thin import reduced_generator
+from .._ops.weight import generator, weight
 from ._base_validator import BaseValidator
-from ._reflections import reflections_of
 from ._validation import check_finite
-
-
-def generator_of(X: Tensor) -> Tensor:
-    return generator(X, setting.backend)
-
-
-def orthonormal(X: Tensor, *base: Tensor) -> Tensor:
-    """base @ exp(tril(X) - tril(X)^H)[:, :k], for X of shape (..., n, k).
-
-    The base is one square matrix, or the three tensors of `_reflections.py`, or is left out.
-    """
-    if len(base) == 1:
-        return weight(X, base[0], setting.backend)
-    return thin_weight(X, base, setting.backend)
 
 
 def _square_base(W: Tensor) -> Tensor:
     """W if it is orthogonal to rounding, and else the Q of its QR with a positive diagonal."""
     Q, R = torch.linalg.qr(ready_for_qr(W)[0])
     signs = R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
-    defect = (product(W.mH, W) - eye_like(W)).abs().amax((-2, -1), keepdim=True)
+    defect = defect_of(W, product).abs().amax((-2, -1), keepdim=True)
     keep = defect <= 16 * torch.finfo(W.dtype).eps
     return torch.where(keep, W, Q * torch.where(signs == 0, 1, signs))
 
@@ -109,7 +94,7 @@ class OrthogonalMap(Convertible):
 
     def forward(self, X: Tensor) -> Tensor:
         tall = self.as_tall(whole(X))
-        return self.as_weight(orthonormal(tall, *self.base_in(tall.dtype)), X.dtype)
+        return self.as_weight(weight(tall, self.base_in(tall.dtype), setting.policy), X.dtype)
 
     def as_tall(self, X: Tensor) -> Tensor:
         """X as a batch of tall or square matrices, in the precision that they are computed in."""
@@ -155,10 +140,9 @@ class OrthogonalMap(Convertible):
         if Q.is_meta:
             return {name: getattr(self, name) for name in self.base_names}
         check_finite(Q)
-        # MPS lacks geqrf, and its older releases lack QR.
-        if Q.device.type == "mps":
+        if Q.device.type == "mps":  # It has no geqrf.
             Q = Q.cpu()
-        return {"base": _square_base(Q)} if self.is_square else reflections_of(Q)
+        return {"base": _square_base(Q)} if self.is_square else reflections_of(ready_for_qr(Q)[0])
 
     @torch.no_grad()
     def move_to(self, base: dict[str, Tensor]) -> None:
@@ -181,8 +165,9 @@ class OrthogonalMap(Convertible):
     def distance(self, X: Tensor) -> Tensor:
         """How far each generator can move, in the 2-norm, before the map may turn singular."""
         X = self.as_tall(X)
-        A = reduced_generator(generator_of(X))[1] if is_thin(X) else generator_of(X)
-        angles = angles_of(factor(A, setting.backend))
+        A = generator(X, setting.policy)
+        A = reduced_generator(A)[1] if is_thin(X) else A
+        angles = angles_of(factor(A, setting.policy))
         if self.is_square:
             return distance_to_locus(angles, X.shape[-2], X.is_complex())
         return math.pi - angles.abs().amax(-1)

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor, nn, optim
 from torch.utils.hooks import RemovableHandle
 
-from .._autograd.product import product
-from .._backends.choice import by_products, setting, without_max_norm
+from .._backends.policy import setting, without_max_norm
 from .._compat.host_sync import read
+from .._compat.sharding import whole
 from .._math.matrices import norm_of
+from .._ops.product import product
+from .._ops.weight import weight
 from .._switch import REBASE_BOUND
 from ._attach.parametrized_tensor import ParametrizedTensor, parametrized_tensors_in
-from ._attach.sharding import whole
 from ._optimizers import after_each_step, is_optimizer, reset_state
-from ._orthogonal_map import OrthogonalMap, orthonormal
+from ._orthogonal_map import OrthogonalMap
 from ._validation import check_writable
 
 
@@ -49,7 +50,7 @@ class Layer:
     def tall_weight(self, X: Tensor | None = None) -> Tensor:
         """The weight as tall matrices. X is the whole parameter, if that is at hand."""
         tall = self.orthogonal_map.as_tall(whole(self.parameter()) if X is None else X)
-        return orthonormal(tall, *self.orthogonal_map.base_in(tall.dtype))
+        return weight(tall, self.orthogonal_map.base_in(tall.dtype), setting.policy)
 
     def move_to(self, base: dict[str, Tensor]) -> None:
         self.orthogonal_map.move_to(base)
@@ -134,7 +135,7 @@ def _too_near(trackers: list[DistanceTracker]) -> dict[DistanceTracker, Tensor]:
     tests: list[Callable[[DistanceTracker, Tensor], Tensor]] = []
     if REBASE_BOUND.taken():
         # The loosest bound often fails, so it is worth trying only where a host sync is free.
-        if not any(by_products(setting.backend, X) for X in left.values()):
+        if not any(setting.policy.by_products(X) for X in left.values()):
             tests.append(partial(DistanceTracker.is_clear, squarings=0))
         tests.append(partial(DistanceTracker.is_clear, squarings=2))
     for test in [*tests, DistanceTracker.measure]:

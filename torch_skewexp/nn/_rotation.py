@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._autograd.blocks import apply_blocks, rotate
-from .._backends.choice import setting
+from .._backends.policy import setting
 from .._compat.modules import Convertible
+from .._compat.sharding import whole
 from .._math.layouts import PACKED, pairs
 from .._math.matrices import working
+from .._ops.blocks import apply_blocks, rotate
 from ._attach.assignable import Assignable
-from ._attach.sharding import whole
 
 
 class RotationAdapter(Convertible, Assignable):
@@ -60,9 +60,9 @@ class RotationAdapter(Convertible, Assignable):
             # The backward pass gets a copy, since an optimizer may step before it runs.
             if torch.is_grad_enabled():
                 packed = packed.clone()
-            vectors = rotate(vectors, packed, PACKED, transposed, setting.backend)
+            vectors = rotate(vectors, packed, PACKED, transposed, setting.policy)
         else:
-            vectors = apply_blocks(vectors, blocks, transposed, setting.backend)
+            vectors = apply_blocks(vectors, blocks, transposed, setting.policy)
         return vectors[..., : self.width] if missing else vectors
 
     @torch.no_grad()

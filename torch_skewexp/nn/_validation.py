@@ -1,15 +1,15 @@
-"""What the layers accept. Each refusal names its cause and a remedy."""
+"""Which modules and tensors the layers accept. Each refusal names its cause and a remedy."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._checks import FULL
 from .._compat.callers import other_holder
-from .._compat.modules import children, descendants, own_tensors
+from .._compat.modules import children, own_tensors
+from .._compat.offloading import is_offloaded
+from .._compat.sharding import is_sharded
+from .._functions.checks import FULL
 from .._math.matrices import HALF
-from ._attach.offloading import is_offloaded
-from ._attach.sharding import is_sharded
 
 _QUANTIZERS = ("bitsandbytes.", "hqq.", "optimum.quanto.", "torchao.", "torch.ao.nn.quantized.")
 # The tensors that assigning and rebasing write.
@@ -93,7 +93,7 @@ def plain_weight(module: nn.Module, name: str) -> Tensor:
 
 def check_writable(parametrized: nn.Module, action: str) -> None:
     """Refuses a weight that is computed from a tensor which would not keep what we write to it."""
-    for module in (parametrized, *descendants(children(parametrized)["0"])):
+    for module in (parametrized, *children(parametrized)["0"].modules()):
         if is_offloaded(module):
             raise ValueError(
                 f"an offloaded weight cannot be {action}: do that first, and offload the model then"
@@ -116,3 +116,14 @@ def check_assignment(value: Tensor, like: Tensor, dtype: torch.dtype) -> None:
             f"the new weight must have shape {tuple(like.shape)} on {like.device}, not "
             f"{tuple(value.shape)} on {value.device}"
         )
+
+
+CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
+
+def is_conv1d(kind: type) -> bool:
+    """Whether this is the Conv1D of transformers: a Linear that stores its weight transposed."""
+    return any(
+        k.__name__ == "Conv1D" and k.__module__.startswith("transformers.") for k in kind.__mro__
+    )

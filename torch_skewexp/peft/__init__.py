@@ -1,7 +1,7 @@
 """Orthogonal fine-tuning in PEFT, with exact rotations. Import this before loading an adapter."""
 
-from ._config import ExpOFTConfig
 from ._export import export_oft
+from ._format import ExpOFTConfig
 from ._self_check import register_if_it_works
 
 __all__ = ["ExpOFTConfig", "export_oft"]

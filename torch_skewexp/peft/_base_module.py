@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._compat.modules import own_tensors
-from ..nn._kinds import is_conv1d
+from ..nn._validation import is_conv1d
 
 _PLAIN_FORWARDS = (nn.Linear.forward, nn.Embedding.forward)
 

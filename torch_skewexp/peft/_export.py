@@ -12,21 +12,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from peft import load_peft_weights
 from torch import Tensor
 
-from .._backends.choice import use_backend
+from .._backends.policy import use_backend
 from .._math.layouts import PACKED_HALF, dense_shape, pairs, to_skew
 from .._math.matrices import eye_like
 from . import _names
-from ._config import ExpOFTConfig, PeftType
 from ._format import (
     CONV1D_MARK,
     FIRST_MARK,
     GENERATORS,
+    ExpOFTConfig,
+    PeftType,
     check_format,
     check_marks,
     is_mark,
-    read_tensors,
 )
 from ._rotation import blocks_of
 
@@ -54,14 +55,14 @@ def _read(source: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             f"{source} does not hold {_CONFIG} and {_WEIGHTS[0]}: pass the folder that "
             "save_pretrained wrote, or its subfolder for a named adapter"
         )
-    config = json.loads((source / _CONFIG).read_text(encoding="utf-8"))
+    config = ExpOFTConfig.from_json_file(str(source / _CONFIG))
     if config.get("peft_type") != PeftType.TORCH_SKEWEXP_OFT:
         raise ValueError(
             f"{source} holds an adapter of type {config.get('peft_type')}, which needs no export: "
             "load it as it is"
         )
     check_format(config.pop("torch_skewexp_format", 1))
-    tensors = read_tensors(weights[:1])
+    tensors = load_peft_weights(str(source), "cpu")
     check_marks({key: value for key, value in tensors.items() if is_mark(key)})
     renamed = {_NAMED_GENERATOR.sub(r"\1\2", key): value for key, value in tensors.items()}
     if len(renamed) < len(tensors):

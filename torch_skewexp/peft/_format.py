@@ -1,4 +1,4 @@
-"""The format of a saved adapter, as docs/checkpoints.md describes it.
+"""An adapter's configuration, and the format in which it is saved. See docs/checkpoints.md.
 
 Note [Marks]
 A resumed Trainer reads an adapter's tensors and not its configuration, so the tensors themselves
@@ -9,10 +9,13 @@ own OFT refuses any key with ".oft_r." in it, so it cannot take our generators f
 
 import re
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from dataclasses import dataclass, field
+from enum import Enum
 
 import torch
 from torch import Tensor
+
+from ._names import OFTConfig
 
 FORMAT = 2
 _PREFIX = "torch_skewexp.oft_r."
@@ -67,12 +70,41 @@ def check_marks(marks: Mapping[str, Tensor]) -> None:
             check_format(float(value), remedy)
 
 
-def read_tensors(files: Iterable[str | Path]) -> dict[str, Tensor]:
-    """The tensors of adapter files, which are in the format of safetensors or of `torch.save`."""
-    from safetensors.torch import load_file
+class PeftType(str, Enum):
+    """PEFT's own list is closed. Without this package, its error names the type that it lacks."""
 
-    found: dict[str, Tensor] = {}
-    for file in files:
-        is_safe = str(file).endswith(".safetensors")
-        found |= load_file(file) if is_safe else torch.load(file, "cpu", weights_only=True)
-    return found
+    TORCH_SKEWEXP_OFT = "TORCH_SKEWEXP_OFT"
+
+
+@dataclass
+class ExpOFTConfig(OFTConfig):
+    """PEFT's `OFTConfig`, with the exact exponential in place of the truncated Cayley series.
+
+    Each block of the rotation is exp(2 (U - U^T)), for the upper triangle U that PEFT stores. That
+    agrees with PEFT's map to second order, so learning rates carry over. It takes the arguments of
+    `OFTConfig`. `use_cayley_neumann` and `num_cayley_neumann_terms` have no effect.
+
+    Raises:
+        ValueError: for a `module_dropout` outside 0 to 1; or, when the adapter is added, for a
+            layer whose blocks would be of size 1.
+
+    Examples:
+        >>> from peft import get_peft_model
+        >>> config = ExpOFTConfig(oft_block_size=4, target_modules=["0"])
+        >>> model = get_peft_model(nn.Sequential(nn.Linear(8, 2)), config)
+        >>> model.get_nb_trainable_parameters()
+        (12, 30)
+    """
+
+    # Every loader reads the configuration before it changes the model, so a file of a later format
+    # is refused here. It is not an option.
+    torch_skewexp_format: int = field(default=FORMAT, repr=False)
+
+    def __post_init__(self) -> None:
+        check_format(self.torch_skewexp_format)
+        # Only a configuration that has been read from a file comes with its type.
+        self.was_saved = vars(self)["peft_type"] is not None
+        super().__post_init__()
+        self.peft_type, self.torch_skewexp_format = PeftType.TORCH_SKEWEXP_OFT, FORMAT
+        if not 0 <= self.module_dropout <= 1:
+            raise ValueError(f"module_dropout is {self.module_dropout}: choose one from 0 to 1")

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from .._compat.callers import wants_the_parameter
 from .._compat.modules import children
-from ..nn._kinds import is_conv1d
+from ..nn._validation import is_conv1d
 from . import _merging, _names
 from ._base_module import call_with_weight, has_plain_forward, is_quantized
-from ._config import ExpOFTConfig
+from ._format import ExpOFTConfig
 from ._rotation import Rotation
 
 

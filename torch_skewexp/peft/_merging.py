@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._backends.choice import without_max_norm
+from .._backends.policy import without_max_norm
 from .._compat.modules import own_tensors
 from .._compat.precision import full_precision_on
 from . import _names

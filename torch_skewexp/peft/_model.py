@@ -9,10 +9,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._compat.modules import children, own_tensors
-from ..nn._kinds import is_conv1d
+from ..nn._validation import is_conv1d
 from . import _names, _transformers
-from ._config import ExpOFTConfig, PeftType
-from ._format import check_marks, is_mark, new_marks, require_marks
+from ._format import ExpOFTConfig, PeftType, check_marks, is_mark, new_marks, require_marks
 from ._layers import Exact, TransposedLinear, make_exact
 from ._merging import check_mergeable
 from ._rotation import Rotation

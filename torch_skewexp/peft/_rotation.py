@@ -8,25 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._autograd.blocks import apply_blocks, rotate
-from .._autograd.exponential import exp
-from .._autograd.layouts import to_skew
-from .._backends.choice import setting, without_max_norm
+from .._backends.policy import setting, without_max_norm
 from .._compat.modules import Convertible, children
 from .._math.layouts import PACKED_HALF
 from .._math.matrices import HALF, working
-from ..nn._shortcuts import Cacheable, Request, announce_write, shared_blocks
+from .._ops.blocks import apply_blocks, rotate
+from ..nn._shortcuts.cached import announce_write
+from ..nn._shortcuts.reading import shared_blocks
+from ..nn._shortcuts.requests import Cacheable, Formula, Request
 from ..nn._validation import stalls
 from . import _names
 
 
-def _generators(packed: Tensor) -> Tensor:
-    return to_skew(packed, PACKED_HALF, False, setting.backend)
-
-
 def blocks_of(packed: Tensor) -> Tensor:
     """exp(2 (U - U^T)), for upper triangles U that are listed row by row."""
-    return exp(_generators(packed), False, setting.backend)
+    return Formula(PACKED_HALF)([packed], setting.policy)
 
 
 class Rotation(_names.RotationModule, Convertible, Cacheable):
@@ -88,7 +84,7 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
         return None if self.coft else self
 
     def requests(self, *_: object) -> list[Request]:
-        return [Request(blocks_of, (self.packed(),), _generators)]
+        return [(Formula(PACKED_HALF), (self.packed(),))]
 
     def rotated(self, x: Tensor, transposed: bool, merging: bool = False) -> Tensor:
         if x.shape[-1] != self.in_features:
@@ -99,12 +95,12 @@ class Rotation(_names.RotationModule, Convertible, Cacheable):
         drops = dropout.training and dropout.p > 0 and not merging
         needs_double = x.dtype == torch.float64 != self.weight.dtype
         if not (drops or merging or needs_double) and (Q := shared_blocks(self)) is not None:
-            return apply_blocks(x, Q, transposed, setting.backend)
+            return apply_blocks(x, Q, transposed, setting.policy)
         packed = self.packed().double() if needs_double else self.packed()
         if drops:  # Each block is dropped on its own, and a zero generator gives the identity.
             ones = packed.new_ones(self.in_features // self.block_size, 1)
             packed = packed * (dropout(ones) != 0)
-        return rotate(x, packed, PACKED_HALF, transposed, setting.backend)
+        return rotate(x, packed, PACKED_HALF, transposed, setting.policy)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.rotated(x, False)

@@ -13,9 +13,9 @@ import peft
 import torch
 from torch import Tensor, nn
 
-from .._backends.choice import use_backend
+from .._backends.policy import use_backend
 from . import _names
-from ._config import ExpOFTConfig
+from ._format import ExpOFTConfig
 from ._model import register, unregister
 
 _BLOCK = 3

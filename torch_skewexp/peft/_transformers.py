@@ -10,8 +10,9 @@ import inspect
 from typing import Any
 
 from torch import nn
+from transformers.modeling_utils import load_state_dict
 
-from ._format import check_marks, is_mark, read_tensors, require_marks
+from ._format import check_marks, is_mark, require_marks
 from ._names import RotationModule
 from ._rotation import Rotation
 
@@ -28,7 +29,8 @@ def _check(model: nn.Module, arguments: dict[str, Any]) -> None:
         return
     state = arguments.get("state_dict")
     if state is None:
-        state = read_tensors(arguments.get("checkpoint_files") or ())
+        files = arguments.get("checkpoint_files") or ()
+        state = {key: value for file in files for key, value in load_state_dict(file).items()}
     marks = {key: value for key, value in state.items() if is_mark(key)}
     if isinstance(rotations[0], Rotation):
         require_marks(state)

@@ -5,6 +5,7 @@ methods fall back to `Backend`'s, which are built from the others.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,21 +16,22 @@ from ..._math.blocks import piece_size
 from ..._math.factors import DEXP, DEXP_ADJOINT, factor_shape
 from ..._math.layouts import FULL, dense_shape, stored_shape
 from ..._math.skew_check import check_skew
-from ..base import Backend
 from ..saved import (
     NOTHING,
     Saved,
     State,
     ThinMemo,
+    ThinResult,
     has_closed_form,
     state_for_size,
     state_rows,
     state_shape,
 )
-from . import arguments, library, schur_calls
-from .addresses import address, allocate, square_shape
+from . import arguments, library
+from .arguments import address, allocate, square_shape
 from .library import ALARM, Step
 from .plan import Planner, Task
+from .schur_calls import SchurCalls
 
 _WRITES = {State.NOTHING: Task.CLOSED, State.FACTORS: Task.FACTOR, State.ADAPTIVE: Task.ADAPTIVE}
 _READS = {State.NOTHING: Task.CLOSED, State.FACTORS: Task.MAP, State.ADAPTIVE: Task.ADAPTIVE}
@@ -45,7 +47,15 @@ def _log_task(Q: Tensor) -> Task:
     return Task.CLOSED if has_closed_form(Q.shape[-1], Q.is_complex()) else Task.FACTOR
 
 
-class Cpu(Backend):
+def _thin_inputs(by_columns: bool, saved: Sequence[Tensor], like: Tensor) -> list[Tensor]:
+    """The memo starts with X, the reflectors and the signs. Real reflections need no taus."""
+    (*batch, n, k), size = like.shape, like.numel()
+    X, Y, signs, _ = saved[0].tensor_split([size, 2 * size, 2 * size + size // n])
+    X = X.view(*batch, k, n).mT if by_columns else X.view(like.shape)
+    return [X, Y.view(like.shape), signs.view(*batch, k), signs.view(*batch, k)]
+
+
+class Cpu(SchurCalls):
     name = "native"
 
     def __init__(self, planner: Planner | None = None) -> None:
@@ -55,7 +65,6 @@ class Cpu(Backend):
     def run(
         self, function: Any, task: Task, like: Tensor, *args: Any, shape: torch.Size | None = None
     ) -> int:
-        """Calls `function` with a plan for `task` on matrices like these. Returns its status."""
         if not like.is_cpu:
             raise different_devices(torch.empty(0, device="cpu"), like)
         shape = like.shape if shape is None else shape
@@ -70,20 +79,7 @@ class Cpu(Backend):
             raise RuntimeError(f"the native library refused the call, with status {status}")
         return status
 
-    def factor(self, A: Tensor, check: bool) -> Tensor:
-        factors, is_suspect = schur_calls.factor(self.c, self.run, A, check)
-        if is_suspect:
-            check_skew(A)
-        return factors
-
-    def compose(self, factors: Tensor) -> Tensor:
-        return schur_calls.compose(self.c, self.run, factors)
-
-    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
-        return self.invert(factors, X, bits)[0]
-
-    def invert(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
-        return schur_calls.apply(self.c, self.run, factors, X, bits)
+    invert = SchurCalls.apply_with_alarm
 
     def best_state(self, A: Tensor) -> State:
         return self._best_state(A.shape, A.dtype)
@@ -215,10 +211,8 @@ class Cpu(Backend):
         self.run(self.c.skewexp_weight_adjoint, _READS[memo.state], G, *pointers)
         return dX
 
-    def thin_weight(
-        self, X: Tensor, base: Sequence[Tensor], save: bool
-    ) -> tuple[Tensor, ThinMemo] | None:
-        if X.is_complex():
+    def thin_weight(self, X: Tensor, base: Sequence[Tensor], save: bool) -> ThinResult:
+        if X.is_complex() or not base:
             return None
         (*batch, n, k), by_columns = X.shape, not X.is_contiguous()
         if by_columns and not X.mT.is_contiguous():
@@ -235,23 +229,16 @@ class Cpu(Backend):
         function = self.c.skewexp_thin_weight
         if self.run(function, Task.THIN, X, step, n, by_columns, *given, to_memo, to_W) == ALARM:
             return None
-        return W, ThinMemo([] if memo is None else [memo], by_columns)
+        read = ThinMemo(partial(self._thin_gradient, by_columns), partial(_thin_inputs, by_columns))
+        return W, [] if memo is None else [memo], read
 
-    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
-        data, by_columns = memo.tensors[0].contiguous(), memo.by_columns
-        stored = (G.mT if by_columns else G).contiguous()
+    def _thin_gradient(self, by_columns: bool, saved: Sequence[Tensor], G: Tensor) -> Tensor:
+        data, stored = saved[0].contiguous(), (G.mT if by_columns else G).contiguous()
         dX, to_dX = allocate(stored)
         given = address(data, arguments.thin_memo_shape(G.shape), G), address(stored, dX.shape, G)
         function = self.c.skewexp_thin_weight_adjoint
         self.run(function, Task.THIN, G, G.shape[-2], by_columns, *given, to_dX)
         return dX.mT if by_columns else dX
-
-    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
-        """The memo starts with X, the reflectors and the signs. Real reflections need no taus."""
-        (*batch, n, k), size = like.shape, like.numel()
-        X, Y, signs, _ = memo.tensors[0].tensor_split([size, 2 * size, 2 * size + size // n])
-        X = X.view(*batch, k, n).mT if memo.by_columns else X.view(like.shape)
-        return [X, Y.view(like.shape), signs.view(*batch, k), signs.view(*batch, k)]
 
     def rotate(self, x: Tensor, packed: Tensor, layout: int, transposed: bool) -> Tensor:
         if x.dtype != packed.dtype:

@@ -2,17 +2,37 @@
 
 import array
 import ctypes
-from typing import Any
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..descent import Descent
 from ..saved import has_closed_form
 from . import library
-from .addresses import address, addresses, allocate
+from .arguments import address, addresses, allocate
 from .cpu import Cpu
 from .plan import Task
+
+
+class UpdateRule(IntEnum):
+    SGD, MOMENTUM, NESTEROV, ADAM = range(4)
+
+
+class Descent(NamedTuple):
+    rule: UpdateRule
+    lr: float
+    maximize: bool
+    momentum: float  # For Adam, this is the first beta.
+    beta2: float = 0
+    eps: float = 0
+
+    @property
+    def moments(self) -> tuple[str, ...]:
+        """The keys of the tensors that this rule keeps in a weight's state."""
+        if self.rule is UpdateRule.ADAM:
+            return "exp_avg", "exp_avg_sq"
+        return () if self.rule is UpdateRule.SGD else ("momentum_buffer",)
 
 
 def descend(

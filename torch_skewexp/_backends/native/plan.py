@@ -9,11 +9,10 @@ from typing import Any
 
 import torch
 
-from ..._compat.threads import parallel_for
 from ..saved import LANES_MAX_N
 from . import library
-from .addresses import check_dtype
-from .library import Method
+from .arguments import check_dtype
+from .library import Method, parallel_for
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PACK_BYTES = (16, 32, 64)

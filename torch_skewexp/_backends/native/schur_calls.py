@@ -1,38 +1,47 @@
-"""The three required methods of a backend, as calls of `skewexp_exp` and `skewexp_map`.
-
-Both libraries have these two functions. `run(function, task, like, *arguments)` adds the plan.
-"""
+"""The three required methods of a backend, as calls of `skewexp_exp` and `skewexp_map`."""
 
 import ctypes
-from collections.abc import Callable
+from abc import abstractmethod
+from typing import Any
 
 from torch import Tensor
 
 from ..._math.factors import factor_shape
-from .addresses import address, allocate, square_shape
+from ..._math.skew_check import check_skew
+from ..base import Backend
+from .arguments import address, allocate, square_shape
 from .library import ALARM, Step
 from .plan import Task
 
-Run = Callable[..., int]
 
+class SchurCalls(Backend):
+    """Both libraries have those two functions."""
 
-def factor(c: ctypes.CDLL, run: Run, A: Tensor, check: bool) -> tuple[Tensor, bool]:
-    """The factors, and whether the check has raised the alarm."""
-    factors, to_factors = allocate(A, factor_shape(A))
-    pointers = address(A, square_shape(A), A), None, to_factors
-    return factors, run(c.skewexp_exp, Task.FACTOR, A, Step.FACTOR, *pointers, check) == ALARM
+    c: ctypes.CDLL
 
+    @abstractmethod
+    def run(self, function: Any, task: Task, like: Tensor, *args: Any) -> int:
+        """Calls `function` with a plan for `task` on matrices like these. Returns its status."""
 
-def compose(c: ctypes.CDLL, run: Run, factors: Tensor) -> Tensor:
-    *batch, _, n = factors.shape
-    Q, to_Q = allocate(factors, (*batch, n, n))
-    pointers = None, to_Q, address(factors, factor_shape(Q), Q)
-    run(c.skewexp_exp, Task.MAP, Q, Step.COMPOSE, *pointers, False)
-    return Q
+    def factor(self, A: Tensor, check: bool) -> Tensor:
+        factors, to_factors = allocate(A, factor_shape(A))
+        pointers = address(A, square_shape(A), A), None, to_factors
+        if self.run(self.c.skewexp_exp, Task.FACTOR, A, Step.FACTOR, *pointers, check) == ALARM:
+            check_skew(A)
+        return factors
 
+    def compose(self, factors: Tensor) -> Tensor:
+        *batch, _, n = factors.shape
+        Q, to_Q = allocate(factors, (*batch, n, n))
+        pointers = None, to_Q, address(factors, factor_shape(Q), Q)
+        self.run(self.c.skewexp_exp, Task.MAP, Q, Step.COMPOSE, *pointers, False)
+        return Q
 
-def apply(c: ctypes.CDLL, run: Run, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
-    """The result, and whether an inverse map has met the conjugate locus."""
-    Y, to_Y = allocate(X)
-    pointers = None, address(factors, factor_shape(X), X), address(X, square_shape(X), X), to_Y
-    return Y, run(c.skewexp_map, Task.MAP, X, *pointers, bits) == ALARM
+    def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
+        return self.apply_with_alarm(factors, X, bits)[0]
+
+    def apply_with_alarm(self, factors: Tensor, X: Tensor, bits: int) -> tuple[Tensor, bool]:
+        """On the CPU, the alarm says that an inverse map has met the conjugate locus."""
+        Y, to_Y = allocate(X)
+        pointers = None, address(factors, factor_shape(X), X), address(X, square_shape(X), X), to_Y
+        return Y, self.run(self.c.skewexp_map, Task.MAP, X, *pointers, bits) == ALARM

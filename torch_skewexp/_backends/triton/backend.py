@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._compat.host_sync import capturing
 from ..._math.layouts import FULL, LOWER, dense_shape
-from ..._math.skew_check import check_skew
 from ..base import Backend
 from ..matmul import Matmul
-from ..saved import NOTHING, Saved, State, ThinMemo, memo_parts
+from ..one_launch import Launch, OneLaunch
+from ..saved import NOTHING, Saved, State, ThinMemo, ThinResult, memo_parts
 from . import blocks, large, product, small, thin
 from .launch import real_size
 from .product import Product, lengths_of, matrix, multiply
@@ -30,9 +29,6 @@ class TensorCores(Matmul):
 
     def __init__(self, for_angles: Callable[[Tensor], Backend]) -> None:
         self.for_angles = for_angles
-
-    def best_state(self, A: Tensor) -> State:
-        return State.NOTHING
 
     def factor(self, A: Tensor, check: bool) -> Tensor:
         return self.for_angles(A).factor(A, check)
@@ -58,54 +54,22 @@ class TensorCores(Matmul):
             return super().apply_blocks_adjoint(x, Q, G, transposed, needs_dx)
         return blocks.rotate(G, Q, not transposed, needs_dx, x)  # type: ignore[return-value]
 
-    def thin_weight(
-        self, X: Tensor, base: Sequence[Tensor], save: bool
-    ) -> tuple[Tensor, ThinMemo] | None:
+    def thin_weight(self, X: Tensor, base: Sequence[Tensor], save: bool) -> ThinResult:
+        if not base:
+            return super().thin_weight(X, base, save)
         reflectors, taus, signs = base
         numbers = taus.reshape(-1, X.shape[-1]), signs.reshape(-1, X.shape[-1])
         if (found := thin.weight(_flat(X), _flat(reflectors), *numbers, self.max_norm)) is None:
             return None
-        return found[0].view(X.shape), ThinMemo(found[1])
+        return found[0].view(X.shape), found[1], ThinMemo(self._thin_gradient, thin.inputs)
 
-    def thin_weight_adjoint(self, memo: ThinMemo, G: Tensor) -> Tensor:
-        return thin.gradient(memo.tensors, _flat(G), self.max_norm).view(G.shape)
-
-    def thin_inputs(self, memo: ThinMemo, like: Tensor) -> list[Tensor]:
-        found = thin.inputs(memo.tensors)
-        return [T.reshape(*like.shape[:-2], *T.shape[1:]) for T in found]
+    def _thin_gradient(self, saved: Sequence[Tensor], G: Tensor) -> Tensor:
+        return thin.gradient(saved, _flat(G), self.max_norm).view(G.shape)
 
 
-class Small(TensorCores):
-    """One launch for an exponential or a derivative, at any norm. Only the check needs a sync."""
-
-    reads_norm = False
-
-    def exp(self, A: Tensor, check: bool, save: State) -> tuple[Tensor, Saved]:
-        reports = check and self.max_norm is None and not capturing(A)
-        flag = A.new_zeros((), dtype=torch.int32) if reports else None
-        Q = small.run(A, FULL, torch.empty_like(A), check=check, flag=flag)
-        if flag is not None and flag.item():
-            check_skew(A)
-        return Q, NOTHING
-
-    def derivative(self, A: Tensor, saved: Saved, X: Tensor, adjoint: bool) -> Tensor:
-        return small.run(A, FULL, torch.empty_like(X), direction=X, adjoint=adjoint)
-
-    def weight(self, X: Tensor, base: Tensor, save: bool) -> tuple[Tensor, Saved]:
-        memo = X.new_empty(2 * X.numel()) if save else None
-        W = small.run(X, LOWER, torch.empty_like(X), base=base, memo=memo)
-        return W, Saved(State.NOTHING, memo)
-
-    def weight_adjoint(self, memo: Saved, G: Tensor) -> Tensor:
-        A, base, _ = memo_parts(memo, G)
-        return small.run(A, FULL, torch.empty_like(G), LOWER, direction=G, adjoint=True, base=base)
-
-    def exp_of_packed(self, packed: Tensor, layout: int, save: bool) -> tuple[Tensor, Saved]:
-        return small.run(packed, layout, packed.new_empty(dense_shape(packed, layout))), NOTHING
-
-    def packed_adjoint(self, packed: Tensor, layout: int, saved: Saved, G: Tensor) -> Tensor:
-        result = torch.empty_like(packed)
-        return small.run(packed, layout, result, layout, direction=G, adjoint=True)
+class Small(TensorCores, OneLaunch):
+    def launch(self, call: Launch) -> Tensor:
+        return small.run(call)
 
 
 class Large(TensorCores):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._compat.host_sync import before_host_sync
 from ..._math.layouts import FULL
-from ..._math.short_series import COEFFICIENTS
+from ..._math.polynomial import SHORT_COEFFICIENTS
 from .launch import as_real, launch, real_size, tile_count
 from .product import (
     Matrix,
@@ -23,6 +23,7 @@ from .product import (
     Result,
     Sum,
     combine,
+    corrected,
     matrix,
     multiply,
     sums_of_square,
@@ -32,7 +33,7 @@ from .product import (
 from .series import GRAM_LIMIT, LIMIT, REPAIR_PERIOD, radius
 from .stored import is_suspect, largest_bits, load_stored, store_stored
 
-X1, X2, X3, X4, X5, X6, X7, Y2 = COEFFICIENTS
+X1, X2, X3, X4, X5, X6, X7, Y2 = SHORT_COEFFICIENTS
 # The first product comes before the norm is known. It takes entries up to this size.
 LARGEST_ENTRY = 2.0**14
 # Up to this many squarings, the result is orthogonal to within a third of the contract.
@@ -162,13 +163,6 @@ def _scaled(A: Tensor, square: Tensor, squarings: int) -> tuple[Matrix, Matrix, 
     return first, second, (first.times(X1), second.times(X2))
 
 
-def _repaired(E: Tensor, identity: float) -> Tensor:
-    """Newton and Schulz's step on I + E."""
-    n, old = E.shape[-1], matrix(E)
-    defect = matrix(multiply(E, [Product((old.adjoint(),), (old,), n)], 1.0, (old, old.adjoint())))
-    return multiply(E, [Product((old,), (defect,), n)], -0.5, (old, defect.times(-0.5)), identity)
-
-
 def exponential(
     measured: Measured,
     squarings: int,
@@ -179,7 +173,7 @@ def exponential(
 ) -> tuple[Tensor, list[Tensor]]:
     """exp(A) - I + identity * I. With `keep`, also the stages that `derivative` needs.
 
-    `is_gram` says that A is not skew, but the generator of `_algorithms/gram.py`.
+    `is_gram` says that A is not skew, but the generator of `_math/gram.py`.
     """
     like, n, limit = measured.A, measured.A.shape[-1], GRAM_LIMIT if is_gram else LIMIT
     is_long = squarings > FEW_SQUARINGS and not is_gram
@@ -202,7 +196,7 @@ def exponential(
         products, terms = [Product((old,), (old,), n)], (old.times(2.0),)
         E = multiply(like, products, 1.0, terms, 0.0 if repairs else last, limit)
         if repairs:
-            E = _repaired(E, last)
+            E = corrected(E, lacks_identity=True, identity=last)
     return E, stages
 
 

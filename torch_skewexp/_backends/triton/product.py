@@ -307,9 +307,15 @@ def sums_of_square(B: Tensor) -> Tensor:
     return sums
 
 
-def corrected(W: Tensor) -> Tensor:
-    """Newton and Schulz's step on tall matrices whose singular values are at most about 1."""
-    batch, n, k = W.shape
-    columns = matrix(W)
-    defect = inner_products(W.new_empty(batch, k, k), columns, columns, n, identity=-1.0)
-    return multiply(W, [Product((columns,), (matrix(defect),), k)], -0.5, (columns,))
+def corrected(E: Tensor, lacks_identity: bool = False, identity: float = 0.0) -> Tensor:
+    """Newton and Schulz's step on a tall W whose singular values are at most about 1.
+
+    W is E, or I + E if that `lacks_identity`. The result then lacks it too, but for `identity` I.
+    """
+    (batch, n, k), old = E.shape, matrix(E)
+    if lacks_identity:
+        defect = multiply(E, [Product((old.adjoint(),), (old,), n)], 1.0, (old, old.adjoint()))
+    else:
+        defect = inner_products(E.new_empty(batch, k, k), old, old, n, identity=-1.0)
+    terms = (old, matrix(defect).times(-0.5)) if lacks_identity else (old,)
+    return multiply(E, [Product((old,), (matrix(defect),), k)], -0.5, terms, identity)

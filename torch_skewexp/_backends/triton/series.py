@@ -1,17 +1,17 @@
-"""What all the kernels share of the polynomial in `_math/short_series.py`, and of its products."""
+"""What all the kernels share of the short series in `_math/polynomial.py`, and of its products."""
 
 import math
 
 import triton
 import triton.language as tl
 
-from ..._math import short_series
+from ..._math.polynomial import SHORT_COEFFICIENTS
 
-X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, short_series.COEFFICIENTS)
+X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, SHORT_COEFFICIENTS)
 
 # No entry of a factor is above this, where the generator is skew and a direction has a norm of 1.
 LIMIT = 16.0
-# The same for the generator of `_algorithms/gram.py`, which holds the squares of its angles.
+# The same for the generator of `_math/gram.py`, which holds the squares of its angles.
 GRAM_LIMIT = 256.0
 # Each squaring doubles the loss of orthogonality, so a long run is repaired after this many.
 REPAIR_PERIOD = tl.constexpr(6)

@@ -10,6 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._math import layouts
+from ..one_launch import Launch
 from . import series
 from .launch import as_real, launch, real_size, tile_side
 from .series import REPAIR_PERIOD, X1, X2, X3, X4, X5, X6, X7, Y2, dot_of_halves
@@ -212,40 +213,20 @@ def _options(like: Tensor, n: int, limit: float) -> dict[str, float]:
     return {"SIDE": side, "SCALE": scale, "COMPLEX": is_complex, "num_warps": _WARPS[side]}
 
 
-def run(
-    stored: Tensor,
-    layout: int,
-    result: Tensor,
-    result_layout: int = layouts.FULL,
-    *,
-    direction: Tensor | None = None,
-    adjoint: bool = False,
-    base: Tensor | None = None,
-    memo: Tensor | None = None,
-    check: bool = False,
-    flag: Tensor | None = None,
-) -> Tensor:
-    """Fills `result` with base @ exp(A), or with its derivative or adjoint on `direction`.
-
-    All tensors are contiguous. `memo` gets copies of A and of the base. With `check`, a suspect
-    matrix sets the flag, or gives NaN if there is none.
-    """
-    *batch, _, n = layouts.dense_shape(stored, layout)
-    tensors = [T if T is None else as_real(T) for T in (stored, result, direction, base, memo)]
-    numbers = n, series.radius(n), MULTIPLES[layout], MULTIPLES[result_layout]
-    if result.numel() > 0:
-        launch(
-            _skew_kernel,
-            (math.prod(batch),),
-            result,
-            *(*tensors, flag, *numbers, layout, result_layout, check, adjoint),
-            **_options(result, n, series.LIMIT),
-        )
-    return result
+def run(call: Launch) -> Tensor:
+    *batch, _, n = layouts.dense_shape(call.stored, call.layout)
+    given = call.stored, call.result, call.direction, call.base, call.memo
+    tensors = [T if T is None else as_real(T) for T in given]
+    numbers = n, series.radius(n), MULTIPLES[call.layout], MULTIPLES[call.result_layout]
+    choices = call.layout, call.result_layout, call.check, call.adjoint
+    if call.result.numel() > 0:
+        arguments, options = (*tensors, call.flag, *numbers), _options(call.result, n, series.LIMIT)
+        launch(_skew_kernel, (math.prod(batch),), call.result, *arguments, *choices, **options)
+    return call.result
 
 
 def run_gram(M: Tensor, reach: float, bounds: Tensor | None, direction: Tensor | None) -> Tensor:
-    """exp(M) for a flat batch of the generators of `_algorithms/gram.py`, or NaN beyond `reach`.
+    """exp(M) for a flat batch of the generators of `_math/gram.py`, or NaN beyond `reach`.
 
     It fills `bounds`. With a direction, of which only the upper half is read, it is the derivative.
     """

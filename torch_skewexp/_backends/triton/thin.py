@@ -1,8 +1,8 @@
-"""A thin layer's weight and its gradient, in the form of `_algorithms/gram.py`.
+"""A thin layer's weight and its gradient, in the form of `_math/gram.py`.
 
 With the signs S and the rows B of the generator, let the *frame* be [[S, 0], [0, B]]. The weight is
 (I - Y T Y^H) frame F[:, :k], for the exponential F of the small generator M, and the reflections of
-`_autograd/reflections.py`. All batches are flat.
+`_math/reflections.py`. All batches are flat.
 """
 
 from collections.abc import Sequence
@@ -176,7 +176,7 @@ def weight(
 
 
 def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tensor:
-    """The gradient in X, in the layout of G. It follows `_algorithms/gram.py`."""
+    """The gradient in X, in the layout of G. It follows `_math/gram.py`."""
     (_, n, k), (panel, T_inverse, YT, F, *stages) = G.shape, memo
     M, lengths = stages[0].contiguous(), lengths_of(G)
     unit = matrix(G, lengths)
@@ -200,11 +200,12 @@ def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tenso
     return result
 
 
-def inputs(memo: Sequence[Tensor]) -> list[Tensor]:
+def inputs(memo: Sequence[Tensor], like: Tensor) -> list[Tensor]:
     """An X and a base that stand for those which the memo was made from."""
     panel, T_inverse, _, _, M, *_ = memo
     S, B, Y = panel.chunk(3, -1)
     k = Y.shape[-1]
     top = (M[:, :k, :k].tril() + M[:, :k, :k].tril(-1)) / 2
     taus = T_inverse.diagonal(dim1=-2, dim2=-1).reciprocal()
-    return [torch.cat([top, B[:, k:]], -2), Y, taus, S.diagonal(dim1=-2, dim2=-1)]
+    found = torch.cat([top, B[:, k:]], -2), Y, taus, S.diagonal(dim1=-2, dim2=-1)
+    return [T.reshape(*like.shape[:-2], *T.shape[1:]) for T in found]

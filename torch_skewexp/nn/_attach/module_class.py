@@ -14,27 +14,21 @@ from torch.nn.utils import parametrize
 
 from ..._compat.callers import wants_the_parameter
 from ..._compat.modules import (
-    CONVERTING,
     LIST_WEIGHTS,
     LOAD_STATE,
-    LOADING,
-    RECURRENT,
     SAVE_STATE,
     WEIGHT_LIST,
     WEIGHT_NAMES,
     children,
+    grandchild,
 )
-from .._kinds import CONVOLUTIONS
 from .._rotation import RotationAdapter
-from .._shortcuts import forget, forward_shortcut, read_weight, reading_as
+from .._shortcuts.forward import forward_shortcut
+from .._shortcuts.reading import forget, read_weight, reading_as
+from .._validation import CONVOLUTIONS
 from . import recurrent
 from .checkpoint import recorded_save, screened_load
-from .parametrized_tensor import (
-    ParametrizedTensor,
-    ParametrizedTensors,
-    parametrization_list,
-    parametrized_tensors,
-)
+from .parametrized_tensor import ParametrizedTensor, ParametrizedTensors, parametrized_tensors
 
 Method = Callable[..., Any]
 
@@ -54,13 +48,18 @@ class _Shared(type):
             super().__delattr__(name)
 
 
-def _get(method: Method, module: nn.Module, name: str) -> Any:
-    parametrized = parametrization_list(module, name)
-    if parametrized is None:
-        return method(module, name)
-    if isinstance(children(parametrized)["0"], RotationAdapter) and wants_the_parameter():
-        return parametrized.original
-    return read_weight(module, parametrized)
+def _getter(plain: type[nn.Module]) -> Method:
+    """`__getattr__`, which every read of a weight or a bias goes through."""
+
+    def get(module: nn.Module, name: str) -> Any:
+        parametrized = grandchild(module, "parametrizations", name)
+        if parametrized is None:
+            return plain.__getattr__(module, name)
+        if isinstance(children(parametrized)["0"], RotationAdapter) and wants_the_parameter():
+            return parametrized.original
+        return read_weight(module, parametrized)
+
+    return get
 
 
 def _check_size(module: nn.Module, name: str, size: int) -> None:
@@ -85,7 +84,7 @@ def _reset(method: Method, module: nn.Module, *args: Any, **kwargs: Any) -> None
 
 
 def _set(method: Method, module: nn.Module, name: str, value: Any) -> None:
-    parametrized = parametrization_list(module, name)
+    parametrized = grandchild(module, "parametrizations", name)
     if parametrized is None:
         if name in _SIZES and vars(module).get(name, value) != value:
             _check_size(module, name, value)
@@ -132,7 +131,6 @@ def _refuse_script(module: nn.Module) -> NoReturn:
 
 
 _MEMBERS: dict[str, Any] = {
-    "__getattr__": _get,
     "__setattr__": _set,
     "__reduce_ex__": _reduce,
     "register_buffer": _register_buffer,
@@ -152,8 +150,6 @@ def _convolve(forward: Method, conv: Any, *args: Any, **kwargs: Any) -> Tensor:
 def _members(plain: type[nn.Module]) -> dict[str, Any]:
     """Properties, and wrappers that are called as wrapper(the plain method, module, ...)."""
     members = _MEMBERS | (recurrent.MEMBERS if issubclass(plain, nn.RNNBase) else {})
-    if not LOADING.is_available():
-        del members[LOAD_STATE], members[SAVE_STATE]
     members |= {
         name: _reset for name in ("reset_parameters", "_reset_parameters") if hasattr(plain, name)
     }
@@ -186,6 +182,7 @@ def _class_for(plain: type[nn.Module]) -> type[nn.Module]:
         name: member if isinstance(member, property) else _routed(plain, name, member)
         for name, member in _members(plain).items()
     }
+    body["__getattr__"] = _getter(plain)
     # PyTorch's tracers recognize a parametrized module by this attribute, and treat it as a leaf.
     body |= {"__module__": parametrize.__name__, "__prepare_scriptable__": _refuse_script}
     meta = _Shared if type(plain) is type else type("_Shared", (_Shared, type(plain)), {})
@@ -194,9 +191,6 @@ def _class_for(plain: type[nn.Module]) -> type[nn.Module]:
 
 def attach(module: nn.Module, name: str, made: nn.Module) -> None:
     """Replaces the tensor `name` by what a parametrization, or a ready list of them, computes."""
-    if isinstance(module, nn.RNNBase):
-        RECURRENT.require()
-    CONVERTING.is_available()  # This warns if conversions cannot be followed.
     kind = type(module)
     if not isinstance(kind, _Shared):
         kind = _class_for(parametrize.type_before_parametrizations(module))

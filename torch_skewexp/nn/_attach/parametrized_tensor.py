@@ -11,18 +11,13 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ..._compat.callers import is_making_permanent, other_holder
-from ..._compat.modules import (
-    Convertible,
-    children,
-    descendants,
-    grandchild,
-    tensors_named,
-)
+from ..._compat.modules import Convertible, children, tensors_named
+from ..._compat.sharding import broadcast_among, is_sharded, shards_like
 from ..._math.matrices import HALF
-from .._shortcuts import Cacheable, announce_write
+from .._shortcuts.cached import announce_write
+from .._shortcuts.requests import Cacheable
 from .._validation import check_assignment, check_module, check_writable, stalls
 from .assignable import Assignable
-from .sharding import broadcast_among, is_sharded, write_shards
 
 
 class ParametrizedTensor(Convertible, Cacheable, parametrize.ParametrizationList):
@@ -42,7 +37,7 @@ class ParametrizedTensor(Convertible, Cacheable, parametrize.ParametrizationList
         vars(plain)["sharded"] = {}
         parametrized = cast(ParametrizedTensor, plain)
         parametrized.set_attached(True)
-        for module in descendants(parametrized):
+        for module in parametrized.modules():
             module.register_load_state_dict_post_hook(announce_write)
         return parametrized
 
@@ -86,7 +81,7 @@ class ParametrizedTensor(Convertible, Cacheable, parametrize.ParametrizationList
         """Sets a parameter, in its shards and in any gathered copy that FSDP is holding."""
         if name in self.sharded:
             self.sync_ranks(value, *self.buffers())
-            write_shards(self.sharded[name], value)
+            self.sharded[name].copy_(shards_like(self.sharded[name], value))
         if not is_sharded(getattr(self, name)):
             getattr(self, name).copy_(value)
         announce_write()
@@ -195,11 +190,6 @@ class ParametrizedTensors(nn.ModuleDict):
         super().__delitem__(name)
 
 
-def parametrization_list(module: nn.Module, name: str) -> Any:
-    """The list of this tensor's parametrizations, ours or not, or None."""
-    return grandchild(module, "parametrizations", name)
-
-
 def parametrized_tensors(module: nn.Module) -> dict[str, ParametrizedTensor]:
     """The module's own tensors that this package has parametrized, by name."""
     found = children(module).get("parametrizations")
@@ -213,4 +203,4 @@ def parametrized_tensors(module: nn.Module) -> dict[str, ParametrizedTensor]:
 
 def parametrized_tensors_in(model: nn.Module) -> list[ParametrizedTensor]:
     check_module(model)
-    return [module for module in descendants(model) if isinstance(module, ParametrizedTensor)]
+    return [module for module in model.modules() if isinstance(module, ParametrizedTensor)]

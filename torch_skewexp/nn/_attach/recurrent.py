@@ -13,7 +13,8 @@ from torch import Tensor
 from ..._compat.host_sync import capturing
 from ..._compat.modules import LIST_WEIGHTS, RELIST_WEIGHTS, WEIGHT_LIST, WEIGHT_NAMES
 from ..._compat.tracing import is_traced
-from .._shortcuts import is_computed_once, once_per_call
+from .._shortcuts.forward import once_per_call
+from .._shortcuts.reading import is_computed_once
 
 
 def _weight_list(rnn: Any) -> list[Tensor | None]:

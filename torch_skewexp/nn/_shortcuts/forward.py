@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from ..._compat.modules import children, grandchild
 from ..._compat.tracing import has_function_mode, run_when_traced
 from ..._switch import MATRIX_FREE, ONCE_PER_FORWARD
-from .._kinds import is_conv1d
 from .._orthogonal_map import OrthogonalMap
 from .._rotation import RotationAdapter
+from .._validation import is_conv1d
 from . import matrix_free
 from .reading import once, scope
 from .requests import Cacheable
@@ -78,7 +78,8 @@ def _try(
     if type(x) is not Tensor or x.layout != torch.strided or x.is_nested:
         return None
     parametrized = grandchild(layer, "parametrizations", "weight")
-    step = parametrized.only_step() if isinstance(parametrized, Cacheable) else None
+    is_alone = isinstance(parametrized, Cacheable) and len(children(parametrized)) == 1
+    step = parametrized.first_step() if is_alone else None
     if step is None or not _is_unpatched(forward):
         return None
     return shortcut(layer, parametrized, step, x)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding, linear
 
-from ..._algorithms.costs import saving
-from ..._autograd.action import action
-from ..._autograd.layouts import to_skew
-from ..._backends.choice import forbids_host_sync, setting
-from ..._checks import mixed_by_autocast
+from ..._backends.policy import setting
 from ..._compat.tracing import statically_true
+from ..._functions.checks import mixed_by_autocast
 from ..._math.layouts import LOWER
 from ..._math.matrices import eye_like
+from ..._ops.action import action
+from ..._ops.costs import saving
+from ..._ops.layouts import to_skew
 from ..._switch import MATRIX_FREE, ROTATE_INPUT, ROTATE_OUTPUT
 from .._orthogonal_map import OrthogonalMap
 from .._rotation import RotationAdapter
@@ -44,18 +44,18 @@ def square_linear(
     (X,) = parametrized.originals()
     if not (step.is_square and len(step.matrices) == 2 and _suits(x, X, step.shape[-1])):
         return None
-    if is_cached(parametrized) or forbids_host_sync(setting.backend, X):
+    if is_cached(parametrized) or setting.policy.forbids_host_sync(X):
         return None
     batch_size = math.prod(x.shape[:-1])
     if not statically_true(batch_size > 0):
         return None
     if not MATRIX_FREE.taken(statically_true(saving(X, 1, batch_size) > 0)):
         return None
-    A = to_skew(step.as_tall(X), LOWER, False, setting.backend)
+    A = to_skew(step.as_tall(X), LOWER, False, setting.policy)
     columns = x.reshape(-1, x.shape[-1]).mT.to(A.dtype)
     if not A.requires_grad:  # A frozen Linear saves no input, so its caller may overwrite that.
         columns = columns.clone()
-    rotated = action(A, columns, A.new_ones(1, dtype=A.real.dtype), setting.backend)
+    rotated = action(A, columns, A.new_ones(1, dtype=A.real.dtype), setting.policy)
     base = step.base_in(X.dtype)[0].clone() if step.has_base else eye_like(X)
     # The last product is PyTorch's, and so follows autocast as the layer's own would.
     return linear(rotated.mT.to(X.dtype).reshape(x.shape), base, layer.bias)

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._compat.modules import parametrize_cache
-from ..._switch import SKIP_MODULE_CALL
-from .requests import Cacheable
 
 
 class _Scope(threading.local):
@@ -30,33 +28,25 @@ def read_weight(layer: nn.Module, parametrized: nn.Module) -> Tensor:
     """The value of `parametrized()`, from wherever it is cheapest to get."""
     if torch.compiler.is_dynamo_compiling():
         return parametrized()
-    if parametrized not in scope.weights:
-        return _from_any_cache(layer, parametrized)
-    kept, recording = scope.weights[parametrized], torch.is_grad_enabled()
-    if kept is None or (recording and not kept[1]):
-        kept = scope.weights[parametrized] = _from_any_cache(layer, parametrized), recording
-    return kept[0]
-
-
-def _from_any_cache(layer: nn.Module, parametrized: nn.Module) -> Tensor:
+    kept, recording = scope.weights.get(parametrized), torch.is_grad_enabled()
+    if kept is not None and (kept[1] or not recording):
+        return kept[0]
     if (pytorchs := parametrize_cache()) is None:
-        return _from_our_cache(parametrized, scope.reader is layer)
-    if id(parametrized) not in pytorchs:
-        # The module is kept alive there, so that no other one gets its id.
-        pytorchs[id(parametrized)] = _from_our_cache(parametrized, False), parametrized
-    return pytorchs[id(parametrized)][0]
+        weight = _computed(parametrized, read_only=scope.reader is layer)
+    elif id(parametrized) in pytorchs:
+        weight = pytorchs[id(parametrized)][0]
+    else:  # The module is kept alive in PyTorch's cache, so that no other one gets its id.
+        weight = _computed(parametrized, read_only=False)
+        pytorchs[id(parametrized)] = weight, parametrized
+    if parametrized in scope.weights:
+        scope.weights[parametrized] = weight, recording
+    return weight
 
 
-def _from_our_cache(parametrized: nn.Module, read_only: bool) -> Tensor:
-    if not isinstance(parametrized, Cacheable):
-        return parametrized()
+def _computed(parametrized: nn.Module, read_only: bool) -> Tensor:
     cache = cache_for(parametrized) if scope.caches else None
-    if cache is not None and (weight := cache.weight(parametrized, read_only)) is not None:
-        return weight
-    # For a small weight, two calls of `Module.__call__` would take a good part of the time.
-    if (step := parametrized.only_step()) is not None and SKIP_MODULE_CALL.taken():
-        return step.forward(*parametrized.originals())
-    return parametrized()
+    weight = None if cache is None else cache.weight(parametrized, read_only)
+    return parametrized() if weight is None else weight
 
 
 def cache_for(parametrized: nn.Module) -> Any:

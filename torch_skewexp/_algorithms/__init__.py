@@ -1,1 +1,0 @@
-"""What is built from the primitives of any backend. Nothing here knows autograd."""

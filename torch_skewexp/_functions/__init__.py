@@ -1,0 +1,1 @@
+"""The public functions, which check, convert and broadcast their arguments."""
