@@ -11,7 +11,7 @@ CMAKE = PATH="$(BIN):$$PATH" cmake
 CONFIGURE = $(CMAKE) -S csrc -DSKEWEXP_CUDA=OFF -DSKEWEXP_WERROR=ON --log-level=WARNING
 JOBS := $(shell getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test lint sanitize cuda12 clang arm cross wheel docs benchmark figures report
+.PHONY: demo test oldest lint sanitize cuda12 clang arm cross wheel docs benchmark figures report
 
 demo: $(VENV)/installed $(VENV)/extra-demo
 	$(BIN)/python examples/digits.py
@@ -21,6 +21,23 @@ test: $(VENV)/installed $(VENV)/extra-test
 	$(CONFIGURE) -B build/emulated -DCMAKE_BUILD_TYPE=Release
 	$(CMAKE) --build build/emulated --target skewexp_emulated
 	SKEWEXP_EMULATED=$(abspath build/emulated/libskewexp_emulated.so) $(BIN)/pytest -n auto $(ARGS)
+
+# The tests that lean most on PyTorch's insides, on the oldest release that we support.
+OLDEST := build/oldest
+OLDEST_TESTS := compat/test_private_names.py integration/test_exported.py integration/test_training_modes.py \
+	nn/test_cached.py nn/test_cached_invisible.py nn/test_checkpoints.py optim/test_states.py \
+	functions/test_interface.py compat/test_precision_and_caches.py integration/test_compile.py
+
+oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -n auto $(addprefix tests/,$(OLDEST_TESTS)) \
+		-k "not (onnx or compiled_without or mixed or plain_import)" $(ARGS)
+
+$(OLDEST)/installed: $(SOURCES) | $(VENV)/pyvenv.cfg
+	$(INSTALL) uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST)/bin/python --reinstall-package torch-skewexp \
+		"torch==2.10.*" $(PACKAGE) pytest pytest-xdist scipy mpmath threadpoolctl
+	touch $@
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check

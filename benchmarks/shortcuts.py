@@ -65,23 +65,18 @@ def attention() -> Run:
     return step(SelfAttention(), torch.randn(8, 4, 64))
 
 
-def inference(depth: int, n: int) -> Run:
-    model = nn.Sequential(*(se.orthogonal(nn.Linear(n, n)) for _ in range(depth)))
-    return partial(torch.no_grad()(model), torch.randn(4, n))
-
-
 def at_times(n: int, count: int) -> Run:
     t = torch.linspace(0, 3, count)
     return round_trip(lambda A: se.expm(A, t=t), random_skew(1, n), torch.randn(count, n, n))
 
 
-def action(n: int, columns: int) -> Run:
+def action(n: int, columns: int, norm: float = 1) -> Run:
     X = torch.randn(n, columns)
-    return round_trip(lambda A: se.expm_multiply(A, X), random_skew(1, n, 1), X)
+    return round_trip(lambda A: se.expm_multiply(A, X), random_skew(1, n, norm), X)
 
 
-def logarithm(batch: int, n: int, *, gradient: bool = False, near: bool = False) -> Run:
-    Q = random_rotations(batch, n, torch.float32)
+def logarithm(*, gradient: bool = False, near: bool = False) -> Run:
+    Q = random_rotations(512, 8, torch.float32)
     guide = 1.01 * se.logm(Q) if near else None
     return round_trip(se.logm, Q, Q) if gradient else lambda: se.logm(Q, near=guide)
 
@@ -107,41 +102,59 @@ def optimizer_step(count: int, n: int, dtype: torch.dtype = torch.float32) -> Ru
     return run
 
 
+def complex_step() -> Run:
+    return optimizer_step(1, 128, torch.complex64)
+
+
 def several_sizes() -> Run:
     layers = [se.orthogonal(nn.Linear(n, n + 8)) for n in range(80, 128, 8)]
     return step(nn.Sequential(*layers), torch.randn(32, 80), cached=True)
 
 
-TIMED: dict[str, tuple[str, Callable[[], Run]]] = {
-    "skip_dispatcher": ("expm, 1 of size 8", lambda: round_trip(se.expm, *[random_skew(1, 8)] * 2)),
-    "fused_weight": ("48 layers of size 16", lambda: stack(48, 16)),
-    "fused_time_points": ("n = 16, 2000 time points", lambda: at_times(16, 2000)),
-    "fused_action": ("n = 1024, 1 column", lambda: action(1024, 1)),
-    "fused_dense_action": ("n = 8, 1 column", lambda: action(8, 1)),
-    "fused_rotation": ("16 adapters of size 64", lambda: adapters(16, 64)),
-    "factor_once": ("n = 64, 100 time points", lambda: at_times(64, 100)),
-    "action": ("n = 512, 8 columns", lambda: action(512, 8)),
-    "action_series": ("n = 512, 8 columns", lambda: action(512, 8)),
-    "fused_thin_weight": ("Linear(512, 16)", thin_layer),
-    "native_step": ("16 weights of size 64", lambda: optimizer_step(16, 64)),
-    "short_step": ("1 complex weight of size 128", lambda: optimizer_step(1, 128, torch.complex64)),
-    "native_log": ("512 of size 8", lambda: logarithm(512, 8)),
-    "native_log_gradient": ("512 of size 8", lambda: logarithm(512, 8, gradient=True)),
-    "native_log_near": ("512 of size 8", lambda: logarithm(512, 8, near=True)),
-    "native_walk": ("2000 samples of size 3", path),
-    "skip_module_call": ("48 layers of size 8, forward only", lambda: inference(48, 8)),
-    "once_per_forward": ("MultiheadAttention(64, 4)", attention),
-    "matrix_free": ("1 layer of size 1024", lambda: stack(1, 1024)),
-    "rotate_input": ("1 adapter of size 1024", lambda: adapters(1, 1024)),
-    "rotate_output": ("Embedding(8000, 256)", embedding),
-    "cached": ("48 layers of size 16", lambda: stack(48, 16, cached=True)),
-    "rebase_bound": ("4 layers of size 128", lambda: stack(4, 128, rebase=True)),
+def round_trip_of_expm() -> Run:
+    return round_trip(se.expm, random_skew(1, 8), random_skew(1, 8))
+
+
+def loop_over_a_cell() -> Run:
+    class Loop(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.cell = se.orthogonal(nn.RNNCell(8, 64), "weight_hh")
+
+        def forward(self, sequence: Tensor) -> Tensor:
+            return reduce(lambda state, x: self.cell(x, state), sequence, None)
+
+    return step(Loop(), torch.randn(50, 32, 8), cached=True)
+
+
+# For each shortcut, this has when it applies, and the name and the maker of the case that is timed.
+CASES: dict[str, tuple[str, str, Callable[[], Run] | None]] = {
+    "skip_dispatcher": ("nothing traces the call", "expm, 1 of size 8", round_trip_of_expm),
+    "tensor_cores": ("single precision on a recent NVIDIA GPU", "see `make report`", None),
+    "fused_weight": ("a square layer, in eager code", "48 of size 16", partial(stack, 48, 16)),
+    "fused_thin_weight": ("a rectangular one, at a norm below 4", "Linear(512, 16)", thin_layer),
+    "fused_time_points": ("`t=`, in eager code", "2000 at n = 16", partial(at_times, 16, 2000)),
+    "fused_action": ("`expm_multiply`, in eager code", "norm 400", partial(action, 512, 1, 400)),
+    "fused_rotation": ("an adapter, in eager code", "16 of size 64", partial(adapters, 16, 64)),
+    "factor_once": ("time points share a generator", "100 at n = 64", partial(at_times, 64, 100)),
+    "action": ("few columns", "n = 512, 8 columns", partial(action, 512, 8)),
+    "action_series": ("and a small norm", "n = 512, 8 columns", partial(action, 512, 8)),
+    "gram_form": ("a thin layer on a GPU", "Linear(512, 16)", thin_layer),
+    "native_step": ("real weights on the CPU", "16 of size 64", partial(optimizer_step, 16, 64)),
+    "short_step": ("other steps, below a norm of 8", "complex, n = 128", complex_step),
+    "native_log": ("`logm` on the CPU", "512 of size 8", logarithm),
+    "native_log_gradient": ("its gradient", "512 of size 8", partial(logarithm, gradient=True)),
+    "native_log_near": ("its `near`", "512 of size 8", partial(logarithm, near=True)),
+    "native_walk": ("`unwrap` on the CPU", "2000 samples of size 3", path),
+    "once_per_forward": ("recurrence and attention", "MultiheadAttention(64, 4)", attention),
+    "matrix_free": ("a large square `Linear`, few rows", "1 of size 1024", partial(stack, 1, 1024)),
+    "rotate_input": ("an adapter on a plain `Linear`", "size 1024", partial(adapters, 1, 1024)),
+    "rotate_output": ("one on a plain `Embedding`", "Embedding(8000, 256)", embedding),
+    "cached": ("inside `cached`", "50 steps of RNNCell(8, 64)", loop_over_a_cell),
+    "one_host_sync": ("the same, on a GPU", "6 layers of different sizes", several_sizes),
+    "rebase_bound": ("`auto_rebase`", "4 of size 128", partial(stack, 4, 128, rebase=True)),
 }
-COUNTED: dict[str, tuple[str, Callable[[], Run]]] = {
-    "gram_form": ("Linear(512, 16)", thin_layer),
-    "fused_gram_form": ("Linear(512, 16)", thin_layer),
-    "one_host_sync": ("6 cached layers of different sizes", several_sizes),
-}
+COUNTED = ("gram_form", "one_host_sync")
 
 
 def without(name: str, run: Run) -> Run:
@@ -177,23 +190,25 @@ def host_syncs(run: Run) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [name for name in SHORTCUTS if name != "tensor_cores"]  # report.py times that one.
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--only", nargs="+", choices=SHORTCUTS, default=SHORTCUTS)
     parser.add_argument("--seconds", type=float, default=1, help="least time spent on each row")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    heading("Shortcut", "Measured on", "ms", "Gain")
+    heading("Shortcut", "When it applies", "Measured on", "ms", "Gain")
     for name in arguments.only:
-        case, make = (TIMED | COUNTED)[name]
+        when, case, make = CASES[name]
+        if make is None:
+            row(f"`{name}`", when, case, "", "")
+            continue
         run = make()
         ways = {"fast": with_shortcut(name, run), "plain": without(name, run)}
-        if name in TIMED:
+        if name not in COUNTED:
             times = race(ways, arguments.seconds)
-            row(f"`{name}`", case, 1e3 * times["fast"], times["plain"] / times["fast"])
+            row(f"`{name}`", when, case, 1e3 * times["fast"], times["plain"] / times["fast"])
         else:
             run()  # The first step also validates the base points.
             plain, fast = host_syncs(ways["plain"]), host_syncs(ways["fast"])
-            row(f"`{name}`", case, "", f"host syncs: {fast} for {plain}")
+            row(f"`{name}`", when, case, "", f"host syncs: {fast} for {plain}")
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ install(TARGETS skewexp_cpu LIBRARY DESTINATION ${destination})
 
 # For tests only. Build these by name.
 add_library(skewexp_emulated MODULE EXCLUDE_FROM_ALL cuda/emulation.cpp)
+target_compile_definitions(skewexp_emulated PRIVATE $<$<PLATFORM_ID:Linux>:SKEWEXP_FIBERS>)
 add_executable(exercise_cpu EXCLUDE_FROM_ALL ../tests/native/exercise.cpp ${cpu_objects})
 add_executable(exercise_cuda EXCLUDE_FROM_ALL ../tests/native/exercise.cpp cuda/emulation.cpp)
 target_compile_definitions(exercise_cuda PRIVATE EMULATED)

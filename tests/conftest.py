@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -122,6 +123,7 @@ def seed():
 
 
 def pytest_collection_modifyitems(items):
+    gc.freeze()  # Collecting garbage then passes over all that has been imported.
     for item in items:
         if "mps" in item.name.partition("[")[2] and not (
             "float32" in item.name or "complex64" in item.name

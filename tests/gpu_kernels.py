@@ -60,6 +60,38 @@ def _round_as_a_gpu_does(monkeypatch):
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
 
 
+_BLOCK_TYPES, _TENSOR_FIELDS, _NUMPY_TYPES = {}, {}, {}
+
+
+def _remember_types(monkeypatch):
+    """The interpreter spends half of its time on describing the same few types again."""
+    core, interpreter = needs("triton.language.core"), needs("triton.runtime.interpreter")
+    new_type, new_tensor = core.block_type.__init__, core.tensor.__init__
+    numpy_type = interpreter._get_np_dtype
+
+    def block_type(self, element_ty, shape):
+        key = element_ty.name, *(getattr(size, "value", size) for size in shape)
+        if key not in _BLOCK_TYPES:
+            new_type(self, element_ty, shape)
+            _BLOCK_TYPES[key] = vars(self).copy()
+        vars(self).update(_BLOCK_TYPES[key])
+
+    def tensor(self, handle, type):
+        if type.name not in _TENSOR_FIELDS:
+            new_tensor(self, None, type)
+            _TENSOR_FIELDS[type.name] = vars(self).copy()
+        vars(self).update(_TENSOR_FIELDS[type.name], handle=handle)
+
+    def known_numpy_type(type):
+        if type.name not in _NUMPY_TYPES:
+            _NUMPY_TYPES[type.name] = numpy_type(type)
+        return _NUMPY_TYPES[type.name]
+
+    monkeypatch.setattr(core.block_type, "__init__", block_type)
+    monkeypatch.setattr(core.tensor, "__init__", tensor)
+    monkeypatch.setattr(interpreter, "_get_np_dtype", known_numpy_type)
+
+
 @contextlib.contextmanager
 def on_tensor_cores(monkeypatch, device):
     triton = needs("triton")
@@ -69,6 +101,7 @@ def on_tensor_cores(monkeypatch, device):
     if triton.__version__.startswith("3.6.") and np.lib.NumpyVersion(np.__version__) >= "2.4.0":
         pytest.skip("the interpreter of Triton 3.6 needs NumPy 2.3 or older")
     _round_as_a_gpu_does(monkeypatch)
+    _remember_types(monkeypatch)
     load = functools.partial(tensor_cores.load, lambda _: _backends.MATMUL)
     monkeypatch.setattr(_backends, "TRITON", trusted(load))
     monkeypatch.setattr(_backends, "CUDA", trusted(lambda *_: None))

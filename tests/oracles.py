@@ -7,6 +7,7 @@ import torch
 from torch.linalg import matrix_norm
 
 import torch_skewexp as se
+from torch_skewexp._compat.tracing import is_traced
 from torch_skewexp._math.layouts import PACKED
 
 F64, C128 = torch.float64, torch.complex128
@@ -62,9 +63,25 @@ def tridiagonal(entries):
     return lower - lower.T
 
 
+_LAST_EIGH = [torch.empty(0, dtype=torch.complex128), None]
+
+
+def _eigh(H):
+    """Tests often ask about one matrix, or its negative, several times in a row."""
+    last, found = _LAST_EIGH
+    if not H.requires_grad and not is_traced([H]):
+        if torch.equal(H, last):
+            return found
+        if torch.equal(-H, last):
+            return -found[0], found[1]
+        _LAST_EIGH[:] = H, torch.linalg.eigh(H)
+        return _LAST_EIGH[1]
+    return torch.linalg.eigh(H)
+
+
 def daleckii_krein(A, X=None):
     """exp(A), or Dexp(A)[X], from eigh in complex128."""
-    values, V = torch.linalg.eigh(A.cpu().to(torch.complex128) * -1j)
+    values, V = _eigh(A.cpu().to(torch.complex128) * -1j)
     if X is None:
         result = (V * (1j * values).exp()[..., None, :]) @ V.mH
     else:

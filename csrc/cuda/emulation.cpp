@@ -1,9 +1,17 @@
 // The CUDA library's interface on the CPU, for machines with no GPU. The kernel bodies and their
-// grids are the real ones. Each thread of a block is a real thread, and a barrier is a barrier.
+// grids are the real ones. Each thread of a block is a real thread, so that a sanitizer sees races.
+// With SKEWEXP_FIBERS they take turns on one thread instead, which is many times as fast.
 #include <atomic>
 #include <barrier>
 #include <thread>
 #include <vector>
+
+#ifdef SKEWEXP_FIBERS
+#include <ucontext.h>
+
+#include <functional>
+#include <memory>
+#endif
 
 #define SKEWEXP_TARGET emulated
 #define SKEWEXP_GPU_CODE
@@ -15,10 +23,65 @@ namespace emulated {
 std::atomic<int> barriers;
 thread_local BankCounts* bank_counts = nullptr;  // This is null unless a test is counting.
 
+#ifdef SKEWEXP_FIBERS
+class Crew {
+  static constexpr size_t stack_bytes = 1 << 18;
+  static inline thread_local Crew* starting;
+  std::vector<ucontext_t> fibers;
+  ucontext_t scheduler;
+  std::function<void(int)> body;
+  int current = 0, finished = 0;
+
+  static void start() {
+    Crew& crew = *starting;
+    crew.body(crew.current);
+    ++crew.finished;
+  }
+
+ public:
+  explicit Crew(int size) : fibers(size) {}
+  void sync() { swapcontext(&fibers[current], &scheduler); }
+
+  // All the threads of a block pass the same barriers, and so finish in the same round.
+  void run(std::function<void(int)> member) {
+    const std::unique_ptr<char[]> stacks(new char[fibers.size() * stack_bytes]);
+    for (size_t rank = 0; rank < fibers.size(); ++rank)
+      prepare(fibers[rank], stacks.get() + rank * stack_bytes);
+    body = member, starting = this;
+    while (finished == 0) {
+      for (current = 0; current < int(fibers.size()); ++current)
+        swapcontext(&scheduler, &fibers[current]);
+    }
+    if (finished < int(fibers.size())) std::terminate();
+  }
+
+ private:
+  void prepare(ucontext_t& fiber, char* stack) {
+    getcontext(&fiber);
+    fiber.uc_stack.ss_sp = stack, fiber.uc_stack.ss_size = stack_bytes, fiber.uc_link = &scheduler;
+    makecontext(&fiber, start, 0);
+  }
+};
+#else
+class Crew {
+  const int size;
+  std::barrier<> barrier{size};
+
+ public:
+  explicit Crew(int size_) : size(size_) {}
+  void sync() { barrier.arrive_and_wait(); }
+
+  template <class F> void run(F member) {
+    std::vector<std::jthread> threads;
+    for (int rank = 0; rank < size; ++rank) threads.emplace_back(member, rank);
+  }
+};
+#endif
+
 struct Thread {
   int index, block_index;
   Grid grid;
-  std::barrier<>& barrier;
+  Crew& crew;
   const unsigned char* shared;
   AccessLog* log;  // This is null unless a test is counting.
 
@@ -29,7 +92,7 @@ struct Thread {
   void sync() const {
     if (index == 0) barriers.fetch_add(1, std::memory_order_relaxed);
     if (log) log->pass_barrier();
-    barrier.arrive_and_wait();
+    crew.sync();
   }
   void note(Access access, const void* address, int bytes) const {
     if (log) log->add(access, int(static_cast<const unsigned char*>(address) - shared), bytes);
@@ -44,16 +107,12 @@ struct Launch {
     for (int block = 0; block < grid.blocks; ++block) {
       // Exactly as large as asked for, and NaN throughout, as shared memory may well be.
       std::vector<unsigned char> shared(grid.shared_bytes, 0xff);
-      std::barrier<> barrier(grid.threads);
       std::vector<AccessLog> logs(bank_counts ? grid.threads : 0);
-      std::vector<std::jthread> threads;
-      for (int rank = 0; rank < grid.threads; ++rank) {
-        AccessLog* const log = bank_counts ? &logs[rank] : nullptr;
-        threads.emplace_back([&, rank, log] {
-          kernel(Thread{rank, block, grid, barrier, shared.data(), log}, shared.data());
-        });
-      }
-      threads.clear();
+      Crew crew(grid.threads);
+      crew.run([&](int rank) {
+        AccessLog* const log = logs.empty() ? nullptr : &logs[rank];
+        kernel(Thread{rank, block, grid, crew, shared.data(), log}, shared.data());
+      });
       if (bank_counts) count_bank_conflicts(logs, *bank_counts);
     }
     return SKEWEXP_OK;

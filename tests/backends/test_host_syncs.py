@@ -174,6 +174,7 @@ def test_compiled_code_keeps_its_max_norm():
     compiled, expected = torch.compile(net, fullgraph=True, backend="aot_eager"), step(net)
     with se.use_backend("matmul", max_norm=3):
         close(step(compiled), expected, 1e-12)
+    with se.use_backend("matmul", max_norm=3), torch.compiler.set_stance("fail_on_recompile"):
         net[0].parametrizations.weight.original.data *= 1e3
         assert compiled(x).isnan().all()
     close(compiled(x), net(x), 1e-12)

@@ -41,7 +41,8 @@ def assert_action_contract(A, X, G, t):
     eps, wide = torch.finfo(A.dtype).eps, torch.complex128 if A.is_complex() else F64
     alone, Y, dA, dX, dt, A, X, G, t = (M.detach().cpu().to(wide) for M in (*found, A, X, G, t))
     t = t[:, None, None]
-    Q, bound = daleckii_krein(t * A), 10 * eps * (math.sqrt(len(A)) + matrix_norm(t * A, 2))
+    norm = matrix_norm(A, 2)
+    Q, bound = daleckii_krein(t * A), 10 * eps * (math.sqrt(len(A)) + t.abs().flatten() * norm)
     x, g = X.norm(dim=-2), G.norm(dim=-2)
     for error, size in ((alone - Q @ X, x), (Y - Q @ X, x), (dX - Q.mH @ G, g)):
         assert (error.norm(dim=-2) <= bound[:, None] * size).all()
@@ -49,9 +50,7 @@ def assert_action_contract(A, X, G, t):
     expected = skew((t * daleckii_krein(-t * A, G @ X.mH)).sum(0))
     assert (dA - expected).norm() <= (each * t.abs().flatten()).sum()
     assert torch.equal(dA, -dA.mH)
-    assert (
-        (dt - (G.conj() * (A @ Q @ X)).sum((1, 2)).real).abs() <= each * matrix_norm(A, 2)
-    ).all()
+    assert ((dt - (G.conj() * (A @ Q @ X)).sum((1, 2)).real).abs() <= each * norm).all()
 
 
 def uneven(times, n, like):

@@ -90,8 +90,6 @@ def test_optimizers(name, seed):
 def test_the_programs_reach_every_shortcut():
     runs = compare(train_with_auto_rebase, "square 5", 0) + compare(train, "thin", 1)
     runs += compare(optimize, "adam", 0)
-    with override({"fused_thin_weight": False}):
-        runs += compare(train, "thin", 1)
     for kind in ("square 5", "thin", "rnn", "adapter", "adapter on Embedding"):
         runs += compare(train, kind, 0)
     for name in FUNCTIONS:

@@ -33,6 +33,7 @@ def test_a_base_that_was_never_loaded(kind):
 
 def test_compiled_code_gives_nan_for_a_base_that_was_never_loaded():
     layer = build("square").to("meta").to_empty(device="cpu")
+    torch.compiler.reset()
     assert torch.compile(layer, fullgraph=True, backend="eager")(torch.ones(6)).isnan().all()
 
 

@@ -14,6 +14,7 @@ from .._math.factors import DEXP, DEXP_ADJOINT
 from .._math.matrices import corrected, skew
 from .._math.reflections import Reflections
 from .._math.skew_check import check_skew, is_suspect
+from .._switch import GRAM_FORM
 from . import through_cpu
 from .linalg import Linalg
 from .saved import NOTHING, Saved, State, ThinMemo, ThinResult
@@ -108,8 +109,9 @@ class Matmul(Linalg):
     @full_precision
     def thin_weight(self, X: Tensor, base: Sequence[Tensor], save: bool) -> ThinResult:
         """The Gram form. The backward pass reuses its powers, and so its host sync."""
-        found = gram.is_thin(X) and gram.measure(A := gram.thin_form(X), self.max_norm)
-        if not found:
+        if not (gram.is_thin(X) and GRAM_FORM.taken()):
+            return None
+        if not (found := gram.measure(A := gram.thin_form(X), self.max_norm)):
             return None
         (powers, bound), W = found, gram.columns(A, *found)
         memo = ThinMemo(functools.partial(_thin_gradient, bound), _thin_inputs)
