@@ -26,11 +26,12 @@ test: $(VENV)/installed $(VENV)/extra-test
 OLDEST := build/oldest
 OLDEST_TESTS := compat/test_private_names.py integration/test_exported.py integration/test_training_modes.py \
 	nn/test_cached.py nn/test_cached_invisible.py nn/test_checkpoints.py optim/test_states.py \
-	functions/test_interface.py compat/test_precision_and_caches.py integration/test_compile.py
+	functions/test_interface.py compat/test_precision_and_caches.py integration/test_compile.py \
+	optim/test_without_host_sync.py
 
 oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest -n auto $(addprefix tests/,$(OLDEST_TESTS)) \
-		-k "not (onnx or compiled_without or mixed or plain_import)" $(ARGS)
+		-k "not (onnx or compiled_without or mixed or plain_import or inductor)" $(ARGS)
 
 $(OLDEST)/installed: $(SOURCES) | $(VENV)/pyvenv.cfg
 	$(INSTALL) uv

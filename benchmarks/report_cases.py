@@ -112,6 +112,7 @@ WITH_HOST_SYNC: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
     "conjugate_distance": lambda A, X, Q: _function(lambda A: se.conjugate_distance(A.detach()), A),
     "logm": lambda A, X, Q: _function(se.logm, Q),
     "logm_near": lambda A, X, Q: _function(lambda Q, A: se.logm(Q, near=0.9 * A), Q, A),
+    "polar": lambda A, X, Q: _function(se.polar, Q + X / (4 * math.sqrt(X.shape[-1]))),
     "unwrap": lambda A, X, Q: _function(se.unwrap, se.expm(A, t=_time_points(A))),
 }
 
@@ -212,10 +213,15 @@ def _optimizer(kind: str, n: int, k: int, dtype: torch.dtype) -> Case:
 
         return run
 
-    ours = partial(getattr(se, kind), **({"eps": 1} if kind == "OrthogonalAdam" else {}))
-    names = (
-        ["AdamW", "Muon"] if hasattr(torch.optim, "Muon") and not dtype.is_complex else ["AdamW"]
-    )
+    def ours(weights: list[Tensor], lr: float) -> torch.optim.Optimizer:
+        layers = [nn.Linear(k, n, bias=False) for _ in weights]
+        for layer, weight in zip(layers, weights, strict=True):
+            layer.weight = weight
+        groups = se.orthogonalize_(se.param_groups(nn.Sequential(*layers)))
+        options = {"eps": 1} if kind == "OrthogonalAdam" else {}
+        return getattr(se, kind)(groups, lr, **options)
+
+    names = ["AdamW"] if dtype.is_complex else ["AdamW", "Muon"]
     peers = {name: partial(make, getattr(torch.optim, name)) for name in names}
     return Case(partial(make, ours), n, peers)
 
@@ -274,7 +280,7 @@ def build(name: str, dtype: torch.dtype) -> Case:
     if kind == "expm":
         make = _function(se.expm, A)
     else:
-        make = (FUNCTIONS | WITH_HOST_SYNC)[kind](A, X, se.expm(A) if "logm" in kind else A)
+        make = (FUNCTIONS | WITH_HOST_SYNC)[kind](A, X, se.expm(A) if kind in WITH_HOST_SYNC else A)
     return Case(make, sizes[1], _peers(kind, make, A, X))
 
 
@@ -293,6 +299,7 @@ def names(dtype: str, is_gpu: bool) -> list[str]:
     for kind in ("logm", "schur", "expm_at_many_t", "expm_multiply"):
         found += [kind + size for size in ("64x64", "1x512")]
     found += ["OrthogonalSGD16x16", "OrthogonalSGD1024x8", "OrthogonalAdam1024x8"]
+    found += ["OrthogonalMuon768x768", "OrthogonalMuon1024x200"]
     found += ["Linear96x96", "Linear48x32", "matrix_free1024x1024", "cached16x16", "LSTM16x64"]
     found += ["orthogonal_conv8x16", "adapter1024x32", "merge64x64", "rebase256x8"]
     return found + ["auto_rebase64x64"] + ["peft256x32", "Llama256x256"] * bool(find_spec("peft"))

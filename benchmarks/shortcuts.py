@@ -86,6 +86,10 @@ def path() -> Run:
     return lambda: se.unwrap(Q)
 
 
+def polar(*shape: int) -> Run:
+    return round_trip(se.polar, *torch.randn(2, *shape))
+
+
 def thin_layer() -> Run:
     return step(se.orthogonal(nn.Linear(512, 16)), torch.randn(32, 512))
 
@@ -141,11 +145,13 @@ CASES: dict[str, tuple[str, str, Callable[[], Run] | None]] = {
     "action_series": ("and a small norm", "n = 512, 8 columns", partial(action, 512, 8)),
     "gram_form": ("a thin layer on a GPU", "Linear(512, 16)", thin_layer),
     "native_step": ("real weights on the CPU", "16 of size 64", partial(optimizer_step, 16, 64)),
-    "short_step": ("other steps, below a norm of 8", "complex, n = 128", complex_step),
+    "short_step": ("other steps, below an angle of 11", "complex, n = 128", complex_step),
     "native_log": ("`logm` on the CPU", "512 of size 8", logarithm),
     "native_log_gradient": ("its gradient", "512 of size 8", partial(logarithm, gradient=True)),
     "native_log_near": ("its `near`", "512 of size 8", partial(logarithm, near=True)),
     "native_walk": ("`unwrap` on the CPU", "2000 samples of size 3", path),
+    "polar_by_schur": ("small real square matrices", "1024 of size 8", partial(polar, 1024, 8, 8)),
+    "polar_by_gram": ("others of a modest condition", "4096 x 64", partial(polar, 4096, 64)),
     "once_per_forward": ("recurrence and attention", "MultiheadAttention(64, 4)", attention),
     "matrix_free": ("a large square `Linear`, few rows", "1 of size 1024", partial(stack, 1, 1024)),
     "rotate_input": ("an adapter on a plain `Linear`", "size 1024", partial(adapters, 1, 1024)),

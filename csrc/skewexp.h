@@ -188,25 +188,18 @@ SKEWEXP_API int32_t skewexp_thin_weight_adjoint(const skewexp_plan* plan, int64_
 enum { SKEWEXP_SGD, SKEWEXP_MOMENTUM, SKEWEXP_NESTEROV, SKEWEXP_ADAM };
 
 typedef struct {
-  /* Tensors of `matrices` x `rows` x `columns` numbers, listed by kind. First come the counts of
-   * their steps, which are floats and are raised by one. Then come the weights and the gradients,
+  /* Tensors of `matrices` x `rows` x `columns` numbers, listed by kind: the weights, the gradients,
    * then the means unless the rule is SKEWEXP_SGD, and last Adam's means of squares. */
   const uint64_t* addresses;
   int64_t matrices, rows, columns;
+  double step;                     /* This counts the present step too. */
   double lr, momentum, beta2, eps; /* Adam's first beta is the `momentum`. */
-  /* A square matrix has its drift corrected once in a period, and after a step of this Frobenius
-   * norm or more. Any other has it corrected at every step. */
-  double long_step;
-  int32_t period, rule, maximize;
-  /* For matrices that are not square: room for each one's step, and for a mark on each. */
-  void* unfinished;
-  uint8_t* is_unfinished;
+  int32_t rule, maximize;
 } skewexp_descent;
 
 /* CPU: one step of an optimizer, in place. The plan's batch counts the matrices of all the tensors,
- * and its n is the smaller of their sizes. A matrix that is not square may have a step that is too
- * long for this function. Its state is then updated, but it stays where it is. It is marked, its
- * step is written out, and the alarm is raised. */
+ * and its n is the smaller of their sizes. If a matrix is further from orthogonal than rounding
+ * explains, nothing is written, and the alarm is raised. */
 SKEWEXP_API int32_t skewexp_descend(const skewexp_plan* plan, const skewexp_descent* descent);
 
 /* CPU: Y = X exp(A), for the generators A in a packed layout. */

@@ -87,7 +87,13 @@ def unwrap(draw, n, dtype):
     return (lambda Q: se.unwrap(Q.detach()) + Q) if step > 1 else se.unwrap, [Q]
 
 
-FUNCTIONS = {f.__name__: f for f in (expm, expm_multiply, derivatives, schur, logm, unwrap)}
+def polar(draw, n, dtype):
+    X = torch.randn(*draw.choice(BATCHES), n, draw.choice([n, n, n // 3, 3 * n]), dtype=dtype)
+    proper = X.shape[-1] == n and not dtype.is_complex and draw.random() < 0.5
+    return lambda X: se.polar(X, proper=proper), [draw.choice([1e-9, 1, 7]) * X]
+
+
+FUNCTIONS = {f.__name__: f for f in (expm, expm_multiply, derivatives, schur, logm, unwrap, polar)}
 
 
 def call(name, seed):

@@ -14,6 +14,7 @@ OPTIMIZERS = {
     "momentum": partial(se.OrthogonalSGD, momentum=0.8),
     "nesterov": partial(se.OrthogonalSGD, momentum=0.8, nesterov=True),
     "adam": partial(se.OrthogonalAdam, betas=(0.8, 0.9), eps=1e-3),
+    "muon": partial(se.OrthogonalMuon, momentum=0.8),
 }
 
 
@@ -46,7 +47,8 @@ def optimize(name, seed):
         weights += [orthonormal(*shape, dtype=dtype) for _ in range(draw.choice([1, 3]))]
         if draw.random() < 0.3:
             weights[-1].data = weights[-1].data.mT.contiguous().mT
-    optimizer = OPTIMIZERS[name](weights, maximize=draw.random() < 0.5)
+    options = [{}, {"max_angle": 0.1}, {"keep_gram": True}, {}, {"capturable": True}][seed % 5]
+    optimizer = OPTIMIZERS[name](weights, maximize=draw.random() < 0.5, **options)
     for step in range(6):
         optimizer.param_groups[0]["lr"] = lr = draw.choice([0, 1e-9, 1e-3, 0.03, 0.03, 0.3, 2])
         for weight in weights:

@@ -4,8 +4,13 @@ from ._backends.policy import use_backend
 from ._functions.exponential import dexp, dexp_adjoint, expm, skew
 from ._functions.logarithm import logm, unwrap
 from ._functions.multiply import expm_multiply
+from ._functions.polar import polar
 from ._functions.schur import conjugate_distance, dexp_inv, schur
-from ._optim.rules import OrthogonalAdam, OrthogonalSGD
+from ._optim.adam import OrthogonalAdam
+from ._optim.groups import param_groups
+from ._optim.muon import OrthogonalMuon
+from ._optim.orthogonalize import orthogonalize_
+from ._optim.sgd import OrthogonalSGD
 from .nn._adapter import rotation_adapter
 from .nn._convolution import orthogonal_conv
 from .nn._merge import merge
@@ -15,6 +20,7 @@ from .nn._shortcuts.cached import cached
 
 __all__ = [
     "OrthogonalAdam",
+    "OrthogonalMuon",
     "OrthogonalSGD",
     "auto_rebase",
     "cached",
@@ -28,6 +34,9 @@ __all__ = [
     "merge",
     "orthogonal",
     "orthogonal_conv",
+    "orthogonalize_",
+    "param_groups",
+    "polar",
     "rebase",
     "rotation_adapter",
     "schur",

@@ -59,6 +59,10 @@ NATIVE_LOG = Shortcut("native_log")
 NATIVE_LOG_GRADIENT = Shortcut("native_log_gradient")
 NATIVE_LOG_NEAR = Shortcut("native_log_near")
 NATIVE_WALK = Shortcut("native_walk")
+# A polar factor comes from the CPU library's Schur form or from a Gram matrix, and not from an SVD.
+POLAR_BY_SCHUR = Shortcut("polar_by_schur")
+POLAR_BY_GRAM = Shortcut("polar_by_gram")
+
 # A recurrent or attention module computes each weight once in a forward pass.
 ONCE_PER_FORWARD = Shortcut("once_per_forward")
 # A square Linear applies the exponential to its input, and never forms its weight.

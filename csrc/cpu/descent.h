@@ -1,7 +1,18 @@
 // A whole step of SGD or Adam along geodesics, as in torch_skewexp/_optim/geodesic.py.
+//
+// Note [Drift]
+// Each step rounds, and left alone that takes W out of the contract within some thousands of steps.
+// One step of Newton and Schulz's iteration removes all that has gathered. We take it once in a
+// period, when a probe of the Gram matrix nears the contract, and after any long step, whose
+// rounding is larger. The smallest matrices get it at every step, since their contract leaves no
+// room for a period. A thin step also multiplies the drift, by up to 1 + 2 |W'D|.
+//
+// No sum here may depend on the number of threads. Copies of a weight that differ by one rounding
+// drift apart exponentially.
 #pragma once
 
 #include "core/polar.h"
+#include "cpu/frame.h"
 #include "cpu/layouts.h"
 #include "cpu/methods.h"
 #include "cpu/target.h"
@@ -11,17 +22,38 @@ namespace SKEWEXP_TARGET {
 
 // One matrix of one of the tensors, with its gradient and its state.
 template <class T> class Descending {
-  enum Kind { steps, weights, gradients, means, means_of_squares };
+  enum Kind { weights, gradients, means, means_of_squares };
   const Threaded<T> team;
   const skewexp_descent& options;
   const Index tensors, item;
+  const T drift;  // This is what `probe` has found.
   const Index n = greater(options.rows, options.columns), k = lesser(options.rows, options.columns);
   const Columns<T> W = Columns<T>::dense(own(weights), n, k, options.rows < options.columns);
   const Columns<T> G = W.like(own(gradients));
 
  public:
-  Descending(Pool pool, const skewexp_plan& plan, const skewexp_descent& options_, Index item_)
-      : team{pool}, options(options_), tensors(plan.batch / options.matrices), item(item_) {}
+  Descending(Pool pool, const skewexp_plan& plan, const skewexp_descent& options_, Index item_,
+             T drift_ = 0)
+      : team{pool}, options(options_), tensors(plan.batch / options.matrices), item(item_),
+        drift(drift_) {}
+
+  // The largest entry of (W'W - I) v, for signs v that change with the step. It is NaN or inf if W
+  // is.
+  T probe() const {
+    const Buffer<T> memory(n + 2 * k);
+    T *const v = memory.data(), *const image = v + k, *const back = image + n;
+    uint32_t random = uint32_t(options.step) * 2654435761u;
+    for (Index j = 0; j < k; ++j) v[j] = (random = random * 1664525 + 1013904223) >> 31 ? -1 : 1;
+    const Index rows = n * k / W.ld;
+    (W.by_columns ? add_up_rows<T> : dot_rows<T>)(W.data, rows, W.ld, v, image);
+    (W.by_columns ? dot_rows<T> : add_up_rows<T>)(W.data, rows, W.ld, image, back);
+    T largest = 0, poison = 0;
+    for (Index j = 0; j < k; ++j) {
+      largest = greater(largest, magnitude(back[j] - v[j]));
+      poison += back[j] * 0;
+    }
+    return largest + poison;
+  }
 
   // The first half of a square step: A gets the skew matrix to exponentiate.
   void find_generator(T* A) const {
@@ -36,12 +68,10 @@ template <class T> class Descending {
     for (Index i = 0; i < k; ++i) squared_length -= 2 * (Q[i * k + i] -= 1);
     combine(team, W.like(A), W, plain<T>(Q, k), Update::assign);
     // Rounding may leave the length below zero.
-    const bool is_long = magnitude(squared_length) >= options.long_step * options.long_step;
-    finish(W.like(A), Q, is_long || Index(step()) % options.period == 0);
+    finish(W.like(A), Q, is_long(magnitude(squared_length)));
   }
 
-  // A thin step. One that is too long for the series is left in `unfinished`, and gives false.
-  bool move_thin(T* unfinished) const {
+  void move_thin(const skewexp_plan& plan) const {
     const Buffer<T> memory(2 * n * k + k * k);
     const Columns<T> D = W.like(memory.data()), change = W.like(D.data + n * k);
     T* const M = change.data + n * k;
@@ -50,26 +80,32 @@ template <class T> class Descending {
     copy_numbers(team.pool, G.data, n * k, D.data);
     combine(team, D, W, plain<T>(M, k), Update::subtract);
     apply_rule(D.data);
+    if (options.lr == 0) return;
 
     // The part of D outside the span of W is B = D - W M. It is never formed.
     GramSeries<T> series(team, n, k);
     inner_products(team, M, k, W, D);
     inner_products(team, series.S, series.ld, D, D, Part::upper);
-    T longest = 0;
-    for (Index i = 0; i < k; ++i) longest = greater(longest, series.S[i * series.ld + i]);
+    T longest = 0, squared_length = 0;
+    for (Index i = 0; i < k; ++i) {
+      longest = greater(longest, series.S[i * series.ld + i]);
+      squared_length += series.S[i * series.ld + i];
+    }
+    const bool multiplies_drift = !(square_norm(team, M, k, k) <= T(0.01));
     team.product(series.S, series.ld, transposed<T>(M, k), plain<T>(M, k), {k, k, k}, Part::upper,
                  Update::subtract);
     team.mirror(series.S, series.ld, k, 1);
     team.skew_part(M, k, k, series.O, series.ld);
     // Even where the angle is small, a long column of D would have left B'B to cancellation.
-    if (longest > 4 || !series.sum())
-      return copy_numbers(team.pool, D.data, n * k, unfinished), false;
+    if (longest > 4 || !series.sum()) {
+      change_in_frame(team, plan, W, D, change);
+      return finish(change, M, true);
+    }
     team.product(series.E, k, plain<T>(M, k), plain<T>(series.F, k), {k, k, k}, Part::all,
                  Update::subtract);
     combine(team, change, W, plain<T>(series.E, k), Update::assign);
     combine(team, change, D, plain<T>(series.F, k), Update::add);
-    finish(change, M, true);
-    return true;
+    finish(change, M, multiplies_drift || is_long(squared_length));
   }
 
  private:
@@ -79,7 +115,7 @@ template <class T> class Descending {
   T* own(Kind kind) const {
     return reinterpret_cast<T*>(address(kind)) + item % options.matrices * n * k;
   }
-  double step() const { return *reinterpret_cast<const float*>(address(steps)); }
+  bool is_long(T squared_length) const { return n <= 4 || !(squared_length < T(n) / 64); }
 
   // Turns a projected gradient into a step, entry by entry, and updates the state.
   void apply_rule(T* D) const {
@@ -102,8 +138,8 @@ template <class T> class Descending {
     T* const squares = own(means_of_squares);
     const T share = T(1 - options.momentum), beta2 = T(options.beta2),
             share2 = T(1 - options.beta2);
-    const T rate = T(options.lr / (1 - pow(options.momentum, step())));
-    const T gain = T(1 / sqrt(1 - pow(options.beta2, step())));
+    const T rate = T(options.lr / (1 - pow(options.momentum, options.step)));
+    const T gain = T(1 / sqrt(1 - pow(options.beta2, options.step)));
     const T eps = greater(T(options.eps), smallest<T>);
     each_entry([&](auto g, Index j, auto span) {
       const Pack<T> old = span.load(mean + j), first = old + share * (g - old);
@@ -116,12 +152,13 @@ template <class T> class Descending {
 
   // Adds the change last, so that its small parts are not rounded away. It may also correct the
   // drift. See Note [Drift].
-  void finish(Columns<T> change, T* defect, bool corrects) const {
+  void finish(Columns<T> change, T* defect, bool is_rough) const {
     if (options.lr == 0) return;
     each_run<T>(team.pool, n * k, [&](Index j, auto span) {
       span.store(W.data + j, span.load(W.data + j) + span.load(change.data + j));
     });
-    if (!corrects) return;
+    const bool is_due = Index(options.step) % 16 == 0 || drift > 5 * epsilon<T> * root(T(n));
+    if (!is_rough && !is_due) return;
     const NewtonSchulz<Threaded<T>, T> iteration{team, n * k / W.ld, W.ld, W.ld, k};
     iteration.find_defect(W.data, defect);
     iteration.step(W.data, defect, change.data, T(0.5));
@@ -129,7 +166,8 @@ template <class T> class Descending {
 };
 
 // As many matrices as fill the lanes are exponentiated together, if the plan's method has lanes.
-template <class T> void descend_squares(const Call<T>& call, const skewexp_descent& options) {
+template <class T>
+void descend_squares(const Call<T>& call, const skewexp_descent& options, const T* drifts) {
   const Index n = call.plan.n, area = n * n;
   const Index chunk = call.plan.method <= SKEWEXP_SMALL ? lanes<T> : 1;
   const Index operations = chunk * (4 * area * n / lanes<T> + 2048);
@@ -139,7 +177,7 @@ template <class T> void descend_squares(const Call<T>& call, const skewexp_desce
     const Buffer<T> generators(plan.batch * area), rotations(plan.batch * area);
     T *const A = generators.data(), *const Q = rotations.data();
     const auto matrix = [&](Index i) {
-      return Descending<T>(members, call.plan, options, task * chunk + i);
+      return Descending<T>(members, call.plan, options, task * chunk + i, drifts[task * chunk + i]);
     };
     for (Index i = 0; i < plan.batch; ++i) matrix(i).find_generator(A + i * area);
     by_method(Call<T>{plan, members, {SKEWEXP_EXP}, A, nullptr, nullptr, Q, 0, {false, nullptr}});
@@ -148,18 +186,19 @@ template <class T> void descend_squares(const Call<T>& call, const skewexp_desce
 }
 
 template <class T> void run_descent(const Call<T>& call, const skewexp_descent& options) {
-  for (Index i = 0; i < call.plan.batch / options.matrices; ++i) {
-    *reinterpret_cast<float*>(options.addresses[i]) += 1;
+  const Index size = options.rows * options.columns, count = call.plan.batch;
+  const Buffer<T> drifts(count);
+  call.pool.each_item(count, size / lanes<T>, [&](Pool members, Index item) {
+    drifts.data()[item] = Descending<T>(members, call.plan, options, item).probe();
+  });
+  // One correction squares the drift. A matrix that a gradient has spoiled stays NaN, and passes.
+  for (Index item = 0; item < count; ++item) {
+    if (drifts.data()[item] > root(epsilon<T>) / 4) return call.alarm.raise_if(true);
   }
-  if (options.rows == options.columns) return descend_squares(call, options);
-  const Index size = options.rows * options.columns;
-  call.pool.each_item(call.plan.batch, size * (call.plan.n + 16) / 2,
-                      [&](Pool members, Index item) {
-                        T* const unfinished = static_cast<T*>(options.unfinished) + item * size;
-                        options.is_unfinished[item] =
-                            !Descending<T>(members, call.plan, options, item).move_thin(unfinished);
-                        call.alarm.raise_if(options.is_unfinished[item]);
-                      });
+  if (options.rows == options.columns) return descend_squares(call, options, drifts.data());
+  call.pool.each_item(count, size * (call.plan.n + 16) / 2, [&](Pool members, Index item) {
+    Descending<T>(members, call.plan, options, item, drifts.data()[item]).move_thin(call.plan);
+  });
 }
 
 }  // namespace SKEWEXP_TARGET

@@ -114,7 +114,7 @@ int32_t skewexp_thin_weight_adjoint(const skewexp_plan* plan, int64_t rows, int3
 }
 
 int32_t skewexp_descend(const skewexp_plan* plan, const skewexp_descent* descent) {
-  if (descent->matrices < 1 || descent->period < 1) return SKEWEXP_BAD_PLAN;
+  if (descent->matrices < 1) return SKEWEXP_BAD_PLAN;
   Request request{Request::descend, SKEWEXP_EXP, nullptr, nullptr, nullptr, nullptr, 0, 1};
   request.descent = descent;
   return run(*plan, request);

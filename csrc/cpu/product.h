@@ -184,6 +184,18 @@ void narrow_product(Pool pool, T* C, Index ld, View<T> A, View<T> B, Shape shape
   });
 }
 
+// C = A B, where B is the transpose of A. Only one triangle is computed.
+template <class T> void gram_product(Pool pool, T* C, Index ld, View<T> A, View<T> B, Shape shape) {
+  Product<T>{C, ld, A, B, shape, Part::upper, Update::assign}.run(pool);
+  for (Index i = 0; i < shape.rows; i += lanes<T>) {
+    const Index rows = lesser(lanes<T>, shape.rows - i);
+    transpose(C + i, ld, i, rows, C + i * ld, ld);
+    for (Index r = i; r < i + rows; ++r) {
+      for (Index c = i; c < r; ++c) C[r * ld + c] = C[c * ld + r];
+    }
+  }
+}
+
 // call.Y = call.A call.X, for each item.
 template <class T> void run_products(const Call<T>& call, const skewexp_operands& of) {
   const Shape shape{of.rows, of.columns, of.depth};
@@ -193,7 +205,10 @@ template <class T> void run_products(const Call<T>& call, const skewexp_operands
     const View<T> B{call.X + item * of.B[0], of.B[1], of.B[2]};
     T* const C = call.Y + item * of.C[0];
     const Index narrow = A.column == 1 && of.depth >= 4 * lanes<T> ? of.columns : 0;
-    if (narrow == 1) narrow_product<1>(members, C, of.C[1], A, B, shape);
+    const bool is_gram =
+        A.data == B.data && A.row == B.column && A.column == B.row && of.rows == of.columns;
+    if (is_gram && of.rows >= 4 * lanes<T>) gram_product(members, C, of.C[1], A, B, shape);
+    else if (narrow == 1) narrow_product<1>(members, C, of.C[1], A, B, shape);
     else if (narrow == 2) narrow_product<2>(members, C, of.C[1], A, B, shape);
     else Product<T>{C, of.C[1], A, B, shape, Part::all, Update::assign}.run(members);
   });

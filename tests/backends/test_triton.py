@@ -38,6 +38,7 @@ from torch_skewexp._backends.policy import Policy
 from torch_skewexp._backends.self_check import Guard, Job
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF, pairs
 from torch_skewexp._ops.blocks import apply_blocks, rotate
+from torch_skewexp._ops.product import exact_product
 
 F32, C64, EPS = torch.float32, torch.complex64, torch.finfo(torch.float32).eps
 both_dtypes = pytest.mark.parametrize("dtype", [F32, C64], ids=str)
@@ -288,7 +289,20 @@ def test_an_adapter_makes_no_float32_copy_of_its_rows(tensor_cores):
 
 
 @both_dtypes
-def test_an_optimizer_takes_its_gram_matrix_on_tensor_cores(tensor_cores, dtype):
+@pytest.mark.parametrize("scales", [(1, 1), (1e-15, 1e-15), (1e20, 1e-9), (0, 1)])
+def test_a_product_of_any_scale(tensor_cores, monkeypatch, dtype, scales):
+    monkeypatch.setattr("torch_skewexp._backends.triton.backend._LEAST_FOR_PRODUCTS", 1)
+    A, B = (scale * torch.randn(2, 70, 21, dtype=dtype).to(tensor_cores) for scale in scales)
+    with counting() as counter, counting_launches(counter):
+        found = exact_product(A.mH, B, se_backend(tensor_cores))
+    expected = A.mH.to(torch.complex128) @ B.to(torch.complex128)
+    assert any(name.endswith("_kernel") for name in counter.operations)
+    assert (found - expected).norm() <= 4 * EPS * expected.norm()
+
+
+@both_dtypes
+def test_an_optimizer_takes_its_products_on_tensor_cores(tensor_cores, monkeypatch, dtype):
+    monkeypatch.setattr("torch_skewexp._backends.triton.backend._LEAST_FOR_PRODUCTS", 2)
     weight = nn.Parameter(torch.linalg.qr(torch.randn(40, 5, dtype=dtype)).Q.to(tensor_cores))
     optimizer = se.OrthogonalAdam([weight], lr=0.05)
     for _ in range(3):

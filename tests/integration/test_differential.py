@@ -81,7 +81,7 @@ def test_functions(name, seed):
     assert compare(call, name, seed)["skip_dispatcher"] > 0
 
 
-@pytest.mark.parametrize("seed", range(2 * SEEDS))
+@pytest.mark.parametrize("seed", range(2 * SEEDS + 1))
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimizers(name, seed):
     assert compare(optimize, name, seed)["short_step"] > 0

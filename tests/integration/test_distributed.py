@@ -1,12 +1,10 @@
-"""DistributedDataParallel and FSDP2, in two gloo processes that start from different seeds."""
+"""Layers under DistributedDataParallel and FSDP2, in two gloo processes."""
 
-import copy
 import inspect
 import os
 import re
 import subprocess
 import sys
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -15,13 +13,10 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from optimizer_programs import OPTIMIZERS
 from oracles import close, daleckii_krein, defect, uniform
+from ranks import LOOPBACK, checkpoint_of, processes, whole_state
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
-    StateDictOptions,
-    get_model_state_dict,
-    get_state_dict,
     set_state_dict,
 )
 from torch.distributed.device_mesh import init_device_mesh
@@ -34,7 +29,6 @@ import torch_skewexp as se
 from torch_skewexp.nn import _base_validator
 
 MARGIN = 3.05
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 class Model(nn.Module):
@@ -79,11 +73,6 @@ def matches_under_cached(wrap, rank):
     close(whole_state(model), alone.state_dict(), 1e-9)
 
 
-def whole_state(model):
-    state = get_model_state_dict(model, options=StateDictOptions(full_state_dict=True))
-    return {name: tensor.clone() for name, tensor in state.items()}
-
-
 def sharded(model):
     mesh = init_device_mesh("cpu", (2,))
     fully_shard(model.square, mesh=mesh)
@@ -108,11 +97,6 @@ def matches_one_process(wrap, rank, kind=torch.optim.Adam):
         se.rebase(model)
         close(model(x), before, 1e-12)
     return model, optimizer, x
-
-
-def checkpoint_of(model, optimizer):
-    names = "model_state_dict", "optim_state_dict"
-    return dict(zip(names, get_state_dict(model, optimizer), strict=True))
 
 
 def resumes(wrap, model, optimizer, x, folder):
@@ -209,113 +193,6 @@ def fsdp_replicas_share_one_base(rank, folder):
     close(own, first, 0)
 
 
-def plain_model():
-    """The second weight's rows do not divide evenly between the ranks."""
-    linears = [nn.Linear(12, 12), nn.Linear(12, 7), nn.Linear(7, 7), nn.Linear(7, 20)]
-    model = nn.Sequential(nn.Conv1d(2, 2, 3, padding=1), nn.Flatten(), *linears)
-    for layer in (model[0], *linears):
-        if not layer.weight.is_meta:
-            nn.init.orthogonal_(layer.weight)
-    return model
-
-
-def groups_of(model):
-    weights = [p for p in model.parameters() if p.dim() > 1]
-    biases = [p for p in model.parameters() if p.dim() == 1]
-    return [{"params": weights, "flatten": True}, {"params": biases, "orthogonal": False}]
-
-
-def keeps_plain_weights_orthogonal(wrap, rank, folder, outer=None):
-    """The ranks match one process, and then a new model resumes from their checkpoint."""
-    torch.manual_seed(0)  # FSDP takes each shard from its own rank's weight, so those must agree.
-    for name in ("sgd", "momentum", "adam"):
-        kind = partial(OPTIMIZERS[name], lr=0.03)
-        make = partial(outer, optimizer_class=kind) if outer else kind
-        model, alone, x = wrap(plain_model()), plain_model(), data(slice(rank, None, 2))
-        alone.load_state_dict(whole_state(model))
-        optimizer = make(groups_of(model))
-        train(model, optimizer, x, 18)
-        train(alone, kind(groups_of(alone)), data(slice(None)), 18)
-        close(whole_state(model), alone.state_dict(), 1e-9)
-        assert max(defect(W.flatten(1)) for W in whole_state(model).values() if W.dim() > 1) < 1e-13
-
-        with torch.device("meta" if wrap is fully_sharded else "cpu"):
-            other = plain_model()
-        other = wrap(other).to_empty(device="cpu") if wrap is fully_sharded else wrap(other)
-        resumed = make(groups_of(other))
-        if outer:
-            optimizer.consolidate_state_dict()
-            saved = [(model.state_dict(), optimizer.state_dict()) if rank == 0 else None]
-            dist.broadcast_object_list(saved)
-            weights, state = copy.deepcopy(saved[0])
-            other.load_state_dict(weights), resumed.load_state_dict(state)
-        else:
-            dcp.save(checkpoint_of(model, optimizer), checkpoint_id=folder / name)
-            dcp.load(state := checkpoint_of(other, resumed), checkpoint_id=folder / name)
-            set_state_dict(other, resumed, **state)
-        train(model, optimizer, x, 3), train(other, resumed, x, 3)
-        close(whole_state(other), whole_state(model), 0)
-
-
-def fully_sharded(model):
-    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
-
-
-def ddp_keeps_plain_weights_orthogonal(rank, folder):
-    keeps_plain_weights_orthogonal(DistributedDataParallel, rank, folder)
-
-
-def zero_keeps_plain_weights_orthogonal(rank, folder):
-    keeps_plain_weights_orthogonal(DistributedDataParallel, rank, folder, ZeroRedundancyOptimizer)
-
-
-def fsdp_keeps_plain_weights_orthogonal(rank, folder):
-    keeps_plain_weights_orthogonal(fully_sharded, rank, folder)
-
-
-def fsdp_keeps_a_master_copy(rank, folder):
-    torch.manual_seed(0)
-    model = fully_sharded(plain_model().bfloat16())
-    optimizer = se.OrthogonalAdam(groups_of(model), lr=0.01)
-    train(model, optimizer, data(slice(rank, None, 2)).bfloat16(), 3)
-    for weight in optimizer.param_groups[0]["params"]:
-        state = optimizer.state[weight]
-        assert state["master"].placements == state["exp_avg"].placements == weight.placements
-        assert defect((master := state["master"].full_tensor()).flatten(1)) < 1e-6
-        assert torch.equal(weight.full_tensor(), master.bfloat16())
-
-
-def start_rank():
-    os.environ.update(LOOPBACK)
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-
-
-def run_as_rank(scenario, rank, folder):
-    """Each scenario has its own process group, so that a failure does not spoil the next one."""
-    store = f"file://{folder}/store"
-    dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
-    torch.manual_seed(rank)
-    try:
-        scenario(rank, folder / "checkpoint")
-        dist.barrier()
-    except pytest.fail.Exception as failure:  # A pool passes on only ordinary exceptions.
-        raise AssertionError(str(failure)) from None
-    finally:
-        dist.destroy_process_group()
-
-
-@pytest.fixture(scope="module")
-def ranks():
-    """One process for each rank, which it keeps, since DTensor caches its place in a mesh.
-
-    They are killed at the end, since gloo's threads can abort a shutdown.
-    """
-    context = torch.multiprocessing.get_context("spawn")
-    with context.Pool(1, start_rank) as first, context.Pool(1, start_rank) as second:
-        yield first, second
-
-
 CAN_SKIP_BUFFERS = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
 SCENARIOS = [
     ddp_examines_no_base_again,
@@ -329,18 +206,18 @@ SCENARIOS = [
     fsdp_refuses_what_needs_whole_tensors,
     fsdp_replicas_share_one_base,
     fsdp_starts_on_the_meta_device,
-    ddp_keeps_plain_weights_orthogonal,
-    zero_keeps_plain_weights_orthogonal,
-    fsdp_keeps_plain_weights_orthogonal,
-    fsdp_keeps_a_master_copy,
 ]
 
 
+@pytest.fixture(scope="module")
+def run():
+    with processes(2) as run:
+        yield run
+
+
 @pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.__name__)
-def test_on_two_ranks(ranks, scenario, tmp_path):
-    running = [ranks[rank].apply_async(run_as_rank, (scenario, rank, tmp_path)) for rank in (0, 1)]
-    for rank in running:
-        rank.get(timeout=300)
+def test_on_two_ranks(run, scenario, tmp_path):
+    run(scenario, 2, tmp_path)
 
 
 def test_the_example_under_torchrun(tmp_path):

@@ -109,6 +109,18 @@ def blocks():
     return make_fx(Blocks())(A.clone().requires_grad_()), A
 
 
+class Polar(nn.Module):
+    """The polar factor, and the operators of its gradient."""
+
+    def forward(self, X):
+        return torch.autograd.grad(se.polar(X).sin().sum(), X, create_graph=True)[0]
+
+
+def polar():
+    X = torch.randn(5, 3, dtype=F64)
+    return make_fx(Polar())(X.clone().requires_grad_()), X
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
@@ -118,6 +130,7 @@ PROGRAMS = {
     "actions": actions,
     "products": products,
     "blocks": blocks,
+    "polar": polar,
     "time_points": lambda: (TimePoints(), 0.5 * uniform(5)),
 }
 

@@ -122,17 +122,15 @@ template <class T> class Composites {
   // matrix and plain SGD it leads to exp(skew(G)), and in every case to orthonormal columns.
   void descend(int64_t length, int32_t rule) {
     const size_t size = plan.batch * length * n;
-    Numbers W(size), G = noise(size), mean(size), squares(size), unfinished(size);
+    Numbers W(size), G = noise(size), mean(size), squares(size);
     for (size_t e = 0; e < size; ++e) W[e] = e / n % length == e % n;
-    std::vector<uint8_t> marks(plan.batch);
-    float step = 0;
-    const uint64_t addresses[] = {uintptr_t(&step), uintptr_t(W.data()), uintptr_t(G.data()),
-                                  uintptr_t(mean.data()), uintptr_t(squares.data())};
-    for (double lr : {0.0, rule == SKEWEXP_SGD ? 1.0 : 0.01}) {
-      const skewexp_descent descent{
-          addresses, plan.batch,        length,      n, lr, 0.9, 0.99, 1e-8, 1, 2, rule,
-          1,         unfinished.data(), marks.data()};
-      status |= skewexp_descend(&plan, &descent) | (step == 0);
+    double step = 0;
+    const uint64_t addresses[] = {uintptr_t(W.data()), uintptr_t(G.data()), uintptr_t(mean.data()),
+                                  uintptr_t(squares.data())};
+    for (double lr : {0.0, rule == SKEWEXP_SGD ? 1.0 : rule == SKEWEXP_MOMENTUM ? 50 : 0.01}) {
+      const skewexp_descent descent{addresses, plan.batch, length, n,    ++step, lr,
+                                    0.9,       0.99,       1e-8,   rule, 1};
+      status |= skewexp_descend(&plan, &descent);
     }
     Numbers gram(count), eye(count), Q(count);
     for (size_t e = 0; e < count; ++e) {
@@ -174,6 +172,7 @@ template <class T> class Composites {
     layouts(), weight(), rotate();
     thin_weight(n + 1, false), thin_weight(3 * n + 20, true);
     descend(n, SKEWEXP_SGD), descend(n, SKEWEXP_ADAM), descend(2 * n + 19, SKEWEXP_NESTEROV);
+    descend(n + 3, SKEWEXP_MOMENTUM);
     for (int k : {1, 2, 3}) product(noise(count), false, noise(plan.batch * n * k), k);
     if (plan.method == SKEWEXP_SMALL || plan.method == SKEWEXP_LARGE) at_times(n < 20 ? 37 : 3, 2);
     error = std::sqrt(error);

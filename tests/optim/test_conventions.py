@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 import torch_skewexp as se
-from torch_skewexp._optim import rules, stack
+from torch_skewexp._optim import adam
 
 PEERS = {
     "sgd": (se.OrthogonalSGD, torch.optim.SGD),
@@ -20,6 +20,7 @@ PEERS = {
         partial(kind, momentum=0.9, nesterov=True) for kind in (se.OrthogonalSGD, torch.optim.SGD)
     ],
     "adam": (se.OrthogonalAdam, torch.optim.AdamW),
+    "muon": (partial(se.OrthogonalMuon, adam_lr=0.1), torch.optim.AdamW),
 }
 
 
@@ -43,6 +44,26 @@ def test_a_group_that_is_not_orthogonal_is_updated_as_by_pytorch(name, maximize)
         second.step()
     close(ours, theirs, 0)
     close([first.state[p] for p in ours], [second.state[p] for p in theirs], 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("adam", {"amsgrad": True, "betas": (0.5, 0.1)}),
+        ("muon", {"amsgrad": True, "betas": (0.5, 0.1), "lr": 0.3}),
+        ("sgd", {"dampening": 0.5, "momentum": 0.9}),
+        ("nesterov", {"foreach": True}),
+    ],
+)
+def test_a_plain_group_honours_the_options_of_pytorch_and_keeps_its_gradients(name, options):
+    ours, theirs = twins(4, 4)
+    first = PEERS[name][0]([{"params": ours, "orthogonal": False, **options}], weight_decay=0)
+    second = PEERS[name][1]([theirs], weight_decay=0, **options)
+    for _ in range(4):
+        gradient = torch.randn_like(ours)
+        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
+        first.step(), second.step()
+        close([ours, ours.grad], [theirs, gradient], 0)
 
 
 def test_sgd_takes_a_sparse_gradient_where_pytorch_does():
@@ -211,10 +232,17 @@ def spread_defect():
 
 
 BAD = {
-    "random": (lambda: torch.randn(5, 5), r"parameter 1 of group 2, .*nn\.init\.orthogonal_"),
+    "random": (
+        lambda: torch.randn(5, 5),
+        r"parameter 1 of group 2, .*torch_skewexp\.orthogonalize_",
+    ),
     "scaled": (lambda: 1.01 * torch.eye(9, 2), r'is 0.02\. .*"orthogonal": False'),
+    "gain": (lambda: nn.init.orthogonal_(torch.empty(6, 4), 2**0.5), '"gain": 1.414'),
+    "packed": (lambda: torch.eye(4).repeat(3, 1), '"blocks": 3'),
+    "half": (lambda: torch.randn(4, 4).bfloat16(), r"orthogonalize_.*keep_gram"),
+    "experts": (lambda: torch.randn(3, 4, 4), "orthogonalize_"),
     "singular": (spread_defect, "is not orthogonal"),
-    "nan": (lambda: torch.full((4, 2), math.nan), "is nan"),
+    "nan": (lambda: torch.full((4, 2), math.nan), "holds NaN"),
     "kernel": (lambda: nn.init.orthogonal_(torch.empty(4, 4, 3, 3)), '"flatten": True'),
     "bias": (lambda: torch.ones(1), 'only matrices .*"orthogonal": False'),
     "float8": (lambda: torch.eye(2).to(torch.float8_e4m3fn), "cannot be kept orthogonal"),
@@ -256,7 +284,7 @@ def test_the_state_follows_a_weight_that_is_cast_between_steps(dtype):
 
 
 def test_an_error_names_the_parameter():
-    layer = nn.Linear(3, 3)
+    layer = nn.Linear(3, 3, bias=False)
     with pytest.raises(ValueError, match="parameter 'weight', of shape"):
         random_step(se.OrthogonalAdam(layer.named_parameters()))
 
@@ -279,6 +307,14 @@ def test_adam_refuses_a_sparse_gradient_in_any_group():
         ("adam", "eps", -1),
         ("adam", "weight_decay", -1),
         ("adam", "betas", (0.9, 1)),
+        ("adam", "blocks", 0),
+        ("adam", "blocks", 1.5),
+        ("adam", "blocks_dim", 2),
+        ("sgd", "gain", 0),
+        ("sgd", "max_angle", -1),
+        ("muon", "momentum", 1),
+        ("muon", "adam_lr", -1),
+        ("muon", "lr", torch.tensor(0.7)),
     ],
 )
 def test_bad_options_are_refused_at_once(name, option, value):
@@ -286,6 +322,12 @@ def test_bad_options_are_refused_at_once(name, option, value):
         OPTIMIZERS[name]([orthonormal(2, 2)], **{option: value})
     with pytest.raises(ValueError, match=option):
         OPTIMIZERS[name]([{"params": orthonormal(2, 2), option: value}])
+
+
+@pytest.mark.parametrize(("name", "option"), [("adam", "amsgrad"), ("momentum", "dampening")])
+def test_an_orthogonal_group_refuses_an_option_that_it_would_ignore(name, option):
+    with pytest.raises(ValueError, match=option):
+        OPTIMIZERS[name]([{"params": orthonormal(2, 2), option: 0.5}])
 
 
 def test_adam_needs_no_eps_though_the_diagonal_of_a_step_is_zero(device):
@@ -299,8 +341,7 @@ def test_in_a_cuda_graph_sgd_corrects_every_step_and_adam_refuses(monkeypatch):
     optimizer = se.OrthogonalSGD([weight])
     with se.use_backend("matmul", max_norm=0.1):
         random_step(optimizer)
-        for module in (rules, stack):
-            monkeypatch.setattr(module, "capturing", lambda _: True)
+        monkeypatch.setattr(adam, "capturing", lambda _: True)
         weight.data *= 1 + 1e-9
         random_step(optimizer)
         assert defect(weight) < 1e-14

@@ -7,6 +7,7 @@ rewrite one.
 import copy
 import io
 import pickle
+from collections import UserList
 from pathlib import Path
 
 import pytest
@@ -22,16 +23,32 @@ FOLDER = Path(__file__).parents[1] / "checkpoints"
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def build(name, device=None, half=torch.bfloat16):
+# The states of format 1 are of these optimizers, and have none of the groups that came later.
+FIRST_FORMAT = ["sgd", "momentum", "nesterov", "adam"]
+RELEASED = [(name, 1) for name in FIRST_FORMAT]
+RELEASED += [(name, version) for name in OPTIMIZERS for version in range(2, FORMAT_VERSION + 1)]
+
+
+def build(name, device=None, half=torch.bfloat16, version=FORMAT_VERSION):
     """A parameter of every kind, and its optimizer."""
     kinds = [((5, 5), torch.float32), ((2, 3, 7), torch.float64), ((4, 4), half)]
     kinds += [((6, 2), torch.complex64), ((3, 8), torch.float32)]
     weights = [orthonormal(*shape, dtype=dtype, device=device) for shape, dtype in kinds]
     kernel = nn.Parameter(weights.pop().detach().view(3, 2, 4))
     bias = nn.Parameter(torch.ones(3, device=device))
-    groups = [{"params": kernel, "flatten": True}, {"params": bias, "orthogonal": False}]
-    model = nn.ParameterList([*weights, kernel, bias])
-    return model, OPTIMIZERS[name]([{"params": weights}, *groups], lr=0.02, weight_decay=0.1)
+    groups = [{"params": weights}, {"params": [kernel], "flatten": True}]
+    groups.append({"params": [bias], "orthogonal": False})
+    later = [
+        ((6, 4), torch.float32, {"blocks": 2, "gain": 2, "max_angle": 0.01}),
+        ((3, 9), torch.float32, {"blocks": 3, "blocks_dim": 1, "capturable": True}),
+        ((3, 7), torch.float32, {"keep_gram": True}),
+        ((4, 4), torch.bfloat16, {"keep_gram": True}),
+    ]
+    for shape, dtype, options in later if version > 1 else ():
+        group = {"params": [nn.Parameter(torch.randn(shape).to(device, dtype))], **options}
+        groups += se.orthogonalize_([group])
+    model = nn.ParameterList([weight for group in groups for weight in group["params"]])
+    return model, OPTIMIZERS[name](groups, lr=0.02, weight_decay=0.1)
 
 
 def train(model, optimizer, steps):
@@ -68,20 +85,6 @@ def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(device, name):
     for other, its_optimizer in copies:
         train(other, its_optimizer, 8)
         close(other.state_dict(), expected[0], 0)
-
-
-@pytest.mark.parametrize("shape", [(300, 300), (40, 16, 16), (900, 70)])
-def test_a_step_on_several_threads_is_deterministic(shape):
-    start, threads, results = orthonormal(*shape, dtype=torch.float32), torch.get_num_threads(), []
-    torch.set_num_threads(3)
-    try:
-        for _ in range(3):
-            model = [copy.deepcopy(start)]
-            train(model, se.OrthogonalAdam(model), 3)
-            results.append(model[0])
-    finally:
-        torch.set_num_threads(threads)
-    close(results[1:], results[:-1], 0)
 
 
 @pytest.mark.parametrize(
@@ -131,16 +134,58 @@ def test_a_state_that_is_not_ours_is_refused_and_changes_nothing(kind):
     assert optimizer.state[model[0]]["step"] == 2
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize(("name", "version"), RELEASED)
 @pytest.mark.parametrize("backend", ["native", "matmul"])
 def test_released_states_resume(backend, name, version):
     *saved, expected = torch.load(FOLDER / f"optimizers{version}" / f"{name}.pt")
     with se.use_backend(backend):
-        weights, states = resumed(name, *saved, 1)
+        weights, states = resumed(name, *saved, 1, version=version)
     close(states, expected[1], 1e-5)
-    # The half-precision weight was compared through its master copy, which does not round.
-    close(weights | {"2": 0}, expected[0] | {"2": 0}, 1e-5)
+    # A half-precision weight was compared through its master copy, which does not round.
+    halves = {key: 0 for key, weight in weights.items() if weight.dtype == torch.bfloat16}
+    close(weights | halves, expected[0] | halves, 1e-5)
+
+
+def test_a_hook_sees_the_state_that_was_given_and_may_replace_it():
+    model, optimizer = build("adam")
+    train(model, optimizer, 2)
+    saved, (_, other), seen = through_a_file(optimizer.state_dict()), build("adam"), []
+    other.register_load_state_dict_pre_hook(lambda _, given: seen.append(given) or given["inner"])
+    other.load_state_dict({"inner": saved})
+    assert seen[0]["inner"] is saved
+    close(other.state_dict()["state"], saved["state"], 0)
+
+
+def test_what_a_wrapper_keeps_in_a_state_is_left_alone():
+    model, optimizer = build("adam")
+    train(model, optimizer, 1)
+    for parameter in model:
+        optimizer.state[parameter]["own"] = 3
+    _, states = resumed("adam", *through_a_file((model.state_dict(), optimizer.state_dict())), 2)
+    assert [state["own"] for state in states.values()] == [3] * len(model)
+
+
+def test_a_later_format_is_refused_if_a_wrapper_has_loaded_it_by_itself():
+    """`ZeroRedundancyOptimizer` copies the keys of groups."""
+    model, optimizer = build("adam")
+    optimizer.param_groups[0]["format_version"] = 99
+    with pytest.raises(ValueError, match="upgrade"):
+        train(model, optimizer, 1)
+
+
+def test_counts_of_steps_may_be_numbers():
+    model, optimizer = build("adam")
+    train(model, optimizer, 3)
+    saved = through_a_file((model.state_dict(), optimizer.state_dict()))
+    for state in saved[1]["state"].values():
+        state["step"] = 3
+    train(model, optimizer, 1)
+    close(resumed("adam", *saved, 1), (model.state_dict(), optimizer.state_dict()["state"]), 0)
+
+
+def test_betas_from_a_configuration_library_are_saved_as_plain_numbers():
+    optimizer = se.OrthogonalAdam([orthonormal(2, 2)], betas=UserList([0.5, 0.75]))
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["betas"] == (0.5, 0.75)
 
 
 if __name__ == "__main__":

@@ -2,65 +2,18 @@
 
 import math
 
-import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from counting import counting
 from optimizer_programs import OPTIMIZERS, orthonormal, random_step
-from oracles import C128, F64, close, defect, with_angles
-from threadpoolctl import threadpool_limits
+from oracles import C128, F64, close, defect, with_angles, with_norm
+from step_oracle import Oracle, contract
 from torch import nn
 
 import torch_skewexp as se
 
 SHAPES = [(1, 1), (2, 2), (3, 3), (4, 4), (7, 7), (40, 40), (90, 90)]
 SHAPES += [(2, 1), (1, 50), (5, 4), (9, 5), (4, 70), (300, 33), (60, 70)]
-
-
-class Oracle:
-    """One matrix in NumPy, with SciPy's exponential of the whole n x n generator."""
-
-    def __init__(self, name, W):
-        self.name, self.count, self.mean, self.squares = name, 0, 0, 0
-        self.is_wide = W.shape[0] < W.shape[1]
-        self.W = self.tall(W)
-
-    def tall(self, M):
-        M = M.detach().cpu().to(C128).numpy().copy()
-        return M.conj().T if self.is_wide else M
-
-    def direction(self, g):
-        self.count += 1
-        if self.name != "adam":
-            self.mean = 0.8 * self.mean + g
-            return {"sgd": g, "momentum": self.mean, "nesterov": g + 0.8 * self.mean}[self.name]
-        parts = np.stack([g.real, g.imag])
-        self.mean, self.squares = 0.8 * self.mean + 0.2 * parts, 0.9 * self.squares + 0.1 * parts**2
-        size = np.sqrt(self.squares / (1 - 0.9**self.count))
-        real, imaginary = self.mean / (1 - 0.8**self.count) / (size + 1e-3)
-        return real + 1j * imaginary
-
-    @threadpool_limits.wrap(1)  # SciPy's threads would wait for the cores of the other tests.
-    def step(self, G, lr):
-        """Returns the norm of the generator."""
-        W, G = self.W, self.tall(G)
-        M = W.conj().T @ G
-        if W.shape[0] == W.shape[1]:
-            A = W @ (-lr * self.direction((M - M.conj().T) / 2)) @ W.conj().T
-        else:
-            D = -lr * self.direction(G - W @ (M + M.conj().T) / 2)
-            A = (D - W @ (W.conj().T @ D) / 2) @ W.conj().T
-            A = A - A.conj().T
-        self.W = scipy.linalg.expm(A) @ W
-        return np.linalg.norm(A, 2)
-
-    def error(self, weight):
-        return np.linalg.norm(self.tall(weight) - self.W) / np.linalg.norm(self.W)
-
-
-def contract(weight):
-    return 20 * torch.finfo(weight.dtype).eps * math.sqrt(max(weight.shape[-2:]))
 
 
 def check_one_step(shape, dtype, device, lr):
@@ -132,20 +85,6 @@ def worst_defect(optimizer, steps, set_gradients):
         history.append([weight.detach().clone() for weight in weights])
     paths = zip(*history, strict=True)
     return max(defect(torch.stack(path)) / contract(path[0]) for path in paths)
-
-
-@pytest.mark.parametrize("backend", ["native", "matmul"])
-@pytest.mark.parametrize(("name", "lr"), [("adam", 0.01), ("momentum", 1e-3)])
-def test_the_contract_holds_at_each_of_10000_steps(backend, name, lr):
-    shapes = [(2, 2), (16, 16), (3, 20)]
-    weights = [orthonormal(*shape, dtype=torch.float32) for shape in shapes]
-
-    def set_gradients():
-        for weight in weights:
-            weight.grad = torch.randn_like(weight)
-
-    with se.use_backend(backend):
-        assert worst_defect(OPTIMIZERS[name](weights, lr=lr), 10_000, set_gradients) <= 1
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (3, 3), (8, 8), (24, 24), (130, 130), (2, 1), (400, 3)])
@@ -226,7 +165,7 @@ def test_a_half_precision_weight_that_someone_else_wrote_wins(device):
 
 @pytest.mark.parametrize("poison", [math.nan, math.inf])
 @pytest.mark.parametrize("shape", [(3, 3), (8, 8), (70, 70), (20, 4), (5, 6)])
-@pytest.mark.parametrize("name", ["sgd", "adam"])
+@pytest.mark.parametrize("name", ["sgd", "adam", "muon"])
 def test_a_bad_gradient_spoils_only_its_own_matrix(device, name, shape, poison):
     results = []
     for bad in (0, poison):
@@ -289,7 +228,7 @@ def test_all_weights_share_one_host_sync_or_need_none(name, lr, max_norm):
             with counting(on_host=[state["step"] for state in optimizer.state.values()]) as counter:
                 random_step(optimizer)
         results.append(weights[:-2])
-    assert counter.host_syncs == (1 if max_norm is None else 0)
+    assert counter.host_syncs == (1 if max_norm is None and name != "muon" else 0)
     close(*results, 2e-3 if lr > 0.1 else 1e-5)
 
 
@@ -307,3 +246,60 @@ def test_a_step_beyond_max_norm_is_right_or_nan(shape, max_norm):
         norm = oracle.step(G, 1)
         assert oracle.error(W) < 1e-12 or (norm > max_norm and W.isnan().all())
     assert weight[-1].isnan().all()
+
+
+def test_a_step_just_within_max_norm_is_right():
+    """The generator of a tall step is longer than the step. Up to 4, it needs no QR."""
+    for shape, max_norm in [((16, 4), 8), ((64, 16), 4)]:
+        weight = orthonormal(*shape)
+        oracle, optimizer = Oracle("sgd", weight), se.OrthogonalSGD([weight], lr=1)
+        G = torch.randn_like(weight)
+        G = G - weight.detach() @ (weight.detach().T @ G + G.T @ weight.detach()) / 2
+        with se.use_backend("matmul", max_norm=max_norm):
+            random_step(optimizer, 0)
+            weight.grad = with_norm(G, 0.9875 * max_norm)
+            with counting() as counter:
+                optimizer.step()
+        oracle.step(weight.grad, 1)
+        assert oracle.error(weight) < 1e-12
+        assert max_norm > 4 or "linalg_qr" not in counter.operations
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_subnormal_gradient_beside_a_large_one_takes_a_finite_step(device, name):
+    weights = [orthonormal(8, 3, dtype=torch.complex64, device=device) for _ in range(2)]
+    start = weights[0].detach().clone()
+    for weight, scale in zip(weights, (1e-41, 10), strict=True):
+        weight.grad = scale * torch.randn_like(weight)
+    OPTIMIZERS[name](weights, lr=1).step()
+    assert all(defect(weight) <= contract(weight) for weight in weights)
+    if name != "muon":  # Its steps have one length for any gradient.
+        close(weights[0], start, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["adam", "muon"])
+@pytest.mark.parametrize("shape", [(8, 16, 16), (1, 150, 150), (1, 3000, 8), (1, 900, 70)])
+def test_copies_agree_bit_for_bit_on_any_number_of_threads(name, shape):
+    """Otherwise the replicas under DDP would drift apart."""
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2, 3):
+            torch.set_num_threads(1), torch.manual_seed(0)
+            weights = [nn.Parameter(W) for W in orthonormal(*shape, dtype=torch.float32).detach()]
+            optimizer = OPTIMIZERS[name](weights, lr=0.05)
+            torch.set_num_threads(count)
+            for _ in range(17):
+                random_step(optimizer)
+            results.append(weights)
+    finally:
+        torch.set_num_threads(threads)
+    close(results[1:], results[:-1], 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_many_weights_step_in_stacks_of_a_capped_size(dtype):
+    weights = [nn.Parameter(torch.eye(128, dtype=dtype)) for _ in range(256)]
+    optimizer = se.OrthogonalAdam(weights)
+    with se.use_backend("matmul"), counting() as counter:
+        random_step(optimizer)
+    assert counter.largest <= 256 * 128 * 128 / 8

@@ -9,7 +9,7 @@ from torch import nn
 STEPS, HALFWAY = 12, 5
 BATCH = torch.arange(40.0).view(1, 5, 8).sin()
 
-pytestmark = pytest.mark.parametrize("name", ["momentum", "adam"])
+pytestmark = pytest.mark.parametrize("name", ["momentum", "adam", "muon"])
 
 
 class Model(nn.Module):
@@ -24,7 +24,7 @@ class Model(nn.Module):
 
     def optimizer(self, name):
         layers = self.square, self.thin
-        biases = {"params": [layer.bias for layer in layers], "orthogonal": False}
+        biases = {"params": [layer.bias for layer in layers], "orthogonal": False, "lr": 0.05}
         return OPTIMIZERS[name]([{"params": [layer.weight for layer in layers]}, biases], lr=0.05)
 
 

@@ -109,6 +109,7 @@ def test_links_and_named_tests_exist():
         ("examples/conjugate_curves.py", "crosses"),
         ("examples/spinning_body.py", "unwrap"),
         ("examples/quantum_gate.py --steps 3", "infidelity"),
+        ("examples/pretraining.py --steps 3 --seeds 1", "keep_gram"),
         ("examples/copying.py --steps 2", "LSTM"),
         ("examples/lipschitz.py --epochs 1", "certified"),
         ("benchmarks/shortcuts.py --only cached gram_form --seconds 0", "host syncs"),

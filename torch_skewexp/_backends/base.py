@@ -101,6 +101,10 @@ class Backend(ABC):
         """A @ B, for any strides. The result is contiguous, or is `out`, whose rows must be."""
         return A @ B if out is None else out.copy_(A @ B)
 
+    def exact_product(self, A: Tensor, B: Tensor) -> Tensor:
+        """As `multiply`, but its error may be relative to the norms of A and B."""
+        return self.multiply(A, B)
+
     @full_precision
     def corrected(self, W: Tensor) -> Tensor:
         """Newton and Schulz's step towards orthonormal columns."""

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from . import REQUIRED
+
+# This stops the program with a message if a tensor is false, and takes no host sync.
+assert_on_device = REQUIRED.find("torch:_assert_async")
+
 
 def capturing(like: Tensor) -> bool:
     """Whether a CUDA graph is being captured on the current stream of this tensor's device."""
-    if not like.is_cuda:
+    if not like.is_cuda or torch.compiler.is_dynamo_compiling():
         return False
     with torch.cuda.device(like.device):
         return torch.cuda.is_current_stream_capturing()
@@ -19,8 +24,9 @@ def before_host_sync(like: Tensor) -> None:
     if capturing(like):
         raise RuntimeError(
             "torch_skewexp needs a host sync here, which a CUDA graph cannot capture. For "
-            'exponentials and layers, give a bound with use_backend("auto", max_norm=...). Keep '
-            "logarithms, schur, dexp_inv, conjugate_distance and rebasing outside the graph"
+            'exponentials and layers, give a bound with use_backend("auto", max_norm=...). For an '
+            "optimizer, give max_angle, and take a step before capturing. Keep logarithms, polar, "
+            "schur, dexp_inv, conjugate_distance and rebasing outside the graph"
         )
 
 

@@ -1,7 +1,8 @@
 """The insides of tensors, of `nn.Module`, of recurrent modules, of `parametrize` and of DDP."""
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +10,15 @@ from torch.nn.utils import parametrize
 
 from . import LAYER_SHORTCUTS, REQUIRED
 
+F = TypeVar("F")
+
 for _table in ("_modules", "_parameters", "_buffers"):
     REQUIRED.find(f"torch.nn:Module.{_table}", nn.Module())
 REQUIRED.find("torch.nn:Module._apply")
 REQUIRED.find("torch:Tensor._version")
+_add_to_each = REQUIRED.find("torch:_foreach_add_")
+copy_to_each = REQUIRED.find("torch:_foreach_copy_")
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")
 LOAD_STATE = REQUIRED.attribute("torch.nn:Module._load_from_state_dict")
 SAVE_STATE = REQUIRED.attribute("torch.nn:Module._save_to_state_dict")
 LIST_WEIGHTS = REQUIRED.attribute("torch.nn:RNNBase._init_flat_weights")
@@ -59,6 +65,31 @@ def tensors_named(module: nn.Module, names: Sequence[str]) -> list[Tensor]:
 def version(tensor: Tensor) -> int | None:
     """A count of the writes to a tensor. One that was made under `inference_mode` keeps none."""
     return None if tensor.is_inference() else tensor._version
+
+
+# What would show that a weight has been written, cast or moved.
+weight_mark = operator.attrgetter("_version", "dtype", "device")
+
+
+def count_step(counts: list[Tensor]) -> None:
+    """Adds 1 to each. On the CPU, PyTorch would make a new tensor of that number every time."""
+    if counts[0].is_cpu and not torch.compiler.is_dynamo_compiling():
+        _add_to_each(counts, _ONE, alpha=1)
+    else:
+        _add_to_each(counts, 1)
+
+
+def reports_to_schedulers(step: F) -> F:
+    """Marks an optimizer's `step` as one that calls `report_step`.
+
+    A scheduler would otherwise wrap it, in a function that `torch.compile` refuses to trace.
+    """
+    step._wrapped_by_lr_sched = True  # type: ignore[attr-defined]
+    return step
+
+
+def report_step(optimizer: Any) -> None:
+    optimizer._opt_called = True
 
 
 def writes_by_ddp() -> int:

@@ -9,19 +9,20 @@ There are two sets of switches: the old one of `set_float32_matmul_precision`, a
 switch that is "none" follows its parent. Reading the old one raises while the two disagree.
 """
 
+import functools
 import re
 import sys
 import threading
 import traceback
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
-from functools import wraps
+from contextlib import AbstractContextManager, nullcontext, suppress
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from . import REQUIRED
+from .tracing import run_when_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -30,6 +31,7 @@ R = TypeVar("R")
 CPU, CUDA, OLD, XPU = "mkldnn.matmul", "cuda.matmul", "old", "xpu"
 _read_tree = REQUIRED.find("torch._C:_get_fp32_precision_getter")
 _write_tree = REQUIRED.find("torch._C:_set_fp32_precision_setter")
+_has_bfloat16_instructions = REQUIRED.find("torch.cpu:_is_avx512_bf16_supported")
 
 
 def read_switch(switch: str) -> Any:
@@ -55,6 +57,26 @@ def _is_reduced(device: str) -> bool:
     if device == "xpu" and read_switch(XPU):
         return True
     return read_switch(CUDA if device == "cuda" else CPU) not in ("ieee", "none")
+
+
+@functools.cache
+def _is_fast_in_bfloat16(device: str) -> bool:
+    if device.startswith("cuda"):
+        return torch.cuda.get_device_capability(device) >= (8, 0)
+    return device == "cpu" and _has_bfloat16_instructions()
+
+
+@run_when_traced
+def allowed_precision(device: str, is_half: bool) -> str:
+    """The roughest products that the user accepts and that are faster: "bf16", "tf32" or "ieee".
+
+    PyTorch's "medium" allows bfloat16 on any device, though it sets only the CPU's switch to that.
+    """
+    is_tf32 = device.startswith("cuda") and read_switch(CUDA) == "tf32"
+    is_medium = read_switch(CPU) == "bf16" if device == "cpu" else read_switch(OLD) == "medium"
+    if (is_half or is_medium) and _is_fast_in_bfloat16(device):
+        return "bf16"
+    return "tf32" if is_tf32 else "ieee"
 
 
 def _compiles_elsewhere() -> Any:
@@ -139,13 +161,16 @@ def _put_back_if_unused(compile_lock: Any = None) -> None:
             _switches.put_back()
 
 
+def without_autocast(device: str) -> AbstractContextManager[object]:
+    is_cast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_cast else nullcontext()
+
+
 class full_precision_on:
     """A context in which products on this device have the precision of their operands."""
 
     def __init__(self, device: torch.device) -> None:
-        self.kind = kind = device.type
-        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self.no_autocast = torch.autocast(kind, enabled=False) if is_cast else nullcontext()
+        self.kind, self.no_autocast = device.type, without_autocast(device.type)
 
     def __enter__(self) -> None:
         if self.kind == "cuda" and torch.cuda.is_initialized():
@@ -170,7 +195,7 @@ class full_precision_on:
 def full_precision(kernel: Callable[P, R]) -> Callable[P, R]:
     """Runs `kernel` under `full_precision_on` the device of its first tensor."""
 
-    @wraps(kernel)
+    @functools.wraps(kernel)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         with full_precision_on(next(arg for arg in args if isinstance(arg, torch.Tensor)).device):
             return kernel(*args, **kwargs)

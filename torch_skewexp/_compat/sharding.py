@@ -32,3 +32,17 @@ def shards_like(like: Any, value: Tensor) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     return distribute_tensor(value, like.device_mesh, like.placements, src_data_rank=None)
+
+
+def local(tensor: Any, like: Any = None) -> Tensor:
+    """This rank's shard, as a view. With `like`, it is first placed as that is."""
+    if like is not None and tensor.placements != like.placements:
+        tensor = tensor.redistribute(placements=like.placements)
+    return tensor.to_local()
+
+
+def box_of_shard(tensor: Any) -> tuple[slice, ...]:
+    """Where this rank's shard lies in the whole tensor, as distributed checkpoints are told."""
+    (chunk,) = tensor.__create_chunk_list__()
+    edges = zip(chunk.offsets, chunk.sizes, tensor.shape, strict=True)
+    return tuple(slice(None) if n == whole else slice(at, at + n) for at, n, whole in edges)

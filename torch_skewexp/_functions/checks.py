@@ -45,6 +45,18 @@ def check_square(M: Tensor, name: str) -> Tensor:
     return _computable(M, name)
 
 
+def check_matrices(M: Tensor, name: str) -> Tensor:
+    """As `check_square`, for matrices of any shape."""
+    if type(M) is not Tensor:
+        _require_tensor(M, name)
+    if M.dim() < 2:
+        raise ValueError(
+            f"{name} must have shape (..., rows, columns), not {tuple(M.shape)}: pass "
+            f"{name}[:, None] for a vector"
+        )
+    return _computable(M, name)
+
+
 def check_time_points(t: float | Tensor, like: Tensor) -> Tensor:
     """`t` as a batch of real 1 x 1 matrices, to go with the matrices `like`."""
     # Filling a tensor needs no copy to the device, which would be a host sync.

@@ -17,7 +17,8 @@ def _refuse_reflections(bad: Tensor) -> None:
     if bad.any():
         raise ValueError(
             f"Q is a reflection{where(bad)}, with determinant -1, and has no real logarithm: "
-            "change the sign of one column"
+            "change the sign of one column. If Q is a fit, give its cross-covariance to "
+            "torch_skewexp.polar(..., proper=True), which finds the best rotation"
         )
 
 

@@ -1,17 +1,17 @@
-"""What both optimizers share: the checks, the order of a step, and the state dict.
+"""What all the optimizers share: their options, the order of a step, and the state dict.
 
 Note [An optimizer's state]
-A weight's moments have its shape, so that whatever shards or saves optimizers can handle them. They
-are moments of `projected_gradient`, and so for a square weight they describe skew matrices. For
-half precision they are float32, and "master" holds the weight in float32 too. A group with
-"orthogonal": False has the state that PyTorch's optimizer would have. Each group records the
-format in "format_version". docs/checkpoints.md promises that every format stays readable.
+Every tensor of a weight's state but "step" has the weight's shape, so that whatever shards or saves
+optimizers can handle it. The moments are those of `projected_gradient`, and so for a square weight
+they describe skew matrices. For half precision all are float32, and "master" holds the weight in
+float32 too. A group with "orthogonal": False has the state that PyTorch's optimizer would have.
+Each group records the format in "format_version". docs/checkpoints.md promises that every format
+stays readable.
 """
 
+import math
 from abc import abstractmethod
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,174 +20,208 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._backends.native.descend import Descent
 from .._backends.policy import setting
+from .._compat.modules import report_step, reports_to_schedulers
+from .._compat.sharding import is_sharded
+from .._compat.tracing import run_when_traced
 from .._math.matrices import HALF
-from . import geodesic
-from .stack import Stack
-from .weights import State, check_kind, check_state, prepare_state, starting_value, store
+from .move import knows_its_angles
+from .owners import Owners
+from .products import Products
+from .rules import Group, Moments
+from .stack import SHAPED_KEYS, State
+from .step import Stepping, step_all
+from .watch import Watch
 
-FORMAT_VERSION = 1
-Group = dict[str, Any]
+FORMAT_VERSION = 2
+# These keys of a group say which matrices are orthogonal. Format 1 had only the first two.
+MATRIX_OPTIONS: Group = {
+    "orthogonal": True,
+    "flatten": False,
+    "blocks": 1,
+    "blocks_dim": 0,
+    "gain": 1,
+    "keep_gram": False,
+}
 
 
-@dataclass
-class _Unrounded:
-    """Carries a state through `Optimizer.load_state_dict`, which casts any tensor that it sees."""
+def check_matrix_options(group: Group) -> None:
+    blocks, gain = group["blocks"], group["gain"]
+    if not isinstance(blocks, int) or blocks < 1:
+        raise ValueError(f"blocks is {blocks!r}: give a whole number of at least 1")
+    if group["blocks_dim"] not in (0, 1):
+        raise ValueError(
+            f"blocks_dim is {group['blocks_dim']!r}: choose 0 for rows, or 1 for columns"
+        )
+    if not 0 < gain < math.inf:
+        raise ValueError(f"gain is {gain}: give a positive number")
+    if group["keep_gram"] and gain != 1:
+        raise ValueError(
+            "keep_gram keeps a weight's own scale, and so takes no gain: give only one"
+        )
 
-    state: State
 
-
-def _name(group: Group, number: int, weight: Tensor) -> str:
-    place = [member is weight for member in group["params"]].index(True)
-    names = group.get("param_names")
-    return f"parameter {names[place]!r}" if names else f"parameter {place} of group {number}"
+def _check_format(group: Group) -> None:
+    if group.get("format_version", 0) > FORMAT_VERSION:
+        raise ValueError(
+            f"this state has format {group['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade torch_skewexp"
+        )
 
 
 class OrthogonalOptimizer(Optimizer):
-    def __init__(self, params: ParamsT, **options: Any) -> None:
-        self._check_options(options)
-        shared = {"orthogonal": True, "flatten": False, "format_version": FORMAT_VERSION}
-        super().__init__(params, options | shared)
-        # These weights have been found to be orthogonal, when they had these dtypes.
-        self._checked: dict[Tensor, torch.dtype] = {}
+    """A subclass supplies a `Rule`, as in `move.py`, and PyTorch's own update for plain groups."""
 
-    # What a subclass supplies.
+    _largest_norm: float | None = None
+    # PyTorch's optimizer has these options too. They act only in plain groups.
+    _plain_options: tuple[str, ...] = ()
 
-    @abstractmethod
-    def _update(
-        self, tensors: list[Tensor], gradients: list[Tensor], states: list[State], group: Group
-    ) -> None:
-        """Updates the tensors and their states by PyTorch's own rule."""
+    def __init__(self, params: ParamsT, process_group: Any, **options: Any) -> None:
+        defaults = MATRIX_OPTIONS | options | {"format_version": FORMAT_VERSION}
+        self._check_options(defaults)
+        super().__init__(params, defaults)
+        self._owners, self._watch = Owners(process_group), Watch()
 
     @abstractmethod
-    def _descent(self, group: Group) -> Descent:
-        """The same rule, for a kernel."""
+    def _moments(self, group: Group) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _direction(
+        self, G: Tensor, moments: Moments, step: float | Tensor, group: Group, products: Products
+    ) -> Tensor: ...
+
+    def _descent(self, group: Group) -> Descent | None:
+        return None
+
+    @abstractmethod
+    def _update_plain(
+        self, parameters: list[Tensor], states: list[State], group: Group
+    ) -> None: ...
+
+    def _start_plain(self, parameter: Tensor, state: State, group: Group) -> None:
+        """Its group may have been orthogonal before, with a state in float32."""
+        if state.pop("master", None) is not None:
+            state |= {key: state[key].to(parameter.dtype) for key in SHAPED_KEYS if key in state}
+
+    def _check_step(self, group: Group) -> None:
+        """Raises if the rule cannot update this group now."""
 
     def _check_options(self, group: Group) -> None:
-        for name in ("lr", "weight_decay", "momentum", "eps"):
+        """It may also replace a value by a plain one, which `torch.load` accepts."""
+        check_matrix_options(group)
+        for name in ("lr", "adam_lr", "weight_decay", "momentum", "eps"):
             if name in group and not group[name] >= 0:
                 raise ValueError(f"{name} is {group[name]}: give a number that is not negative")
+        if group["max_angle"] is not None and not 0 < group["max_angle"] < math.inf:
+            raise ValueError(f"max_angle is {group['max_angle']}: give a positive angle, or None")
+        for name in self._plain_options if group["orthogonal"] else ():
+            if group.get(name):
+                raise ValueError(
+                    f'{name} acts only in a group with "orthogonal": False: leave it out'
+                )
+        if "betas" in group:
+            group["betas"] = tuple(group["betas"])
+            if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
+                raise ValueError(f"betas is {group['betas']}: give two numbers from 0 to below 1")
 
-    def _check_step(self, group: Group, parameters: list[Tensor]) -> None:
-        """Raises if the rule cannot update these parameters now."""
-
-    # Optimizer's interface.
+    def _whole_group(self, group: Group) -> Group:
+        return self.defaults | group
 
     def add_param_group(self, param_group: Group) -> None:
         if isinstance(param_group, dict):
-            self._check_options(self.defaults | param_group)
+            self._check_options(param_group := self._whole_group(param_group))
         super().add_param_group(param_group)
 
+    # The state dict.
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """As in PyTorch, but the state of a half-precision weight stays in float32."""
+        unrounded: dict[Tensor, Any] = {}
+
+        def set_aside(_: object, given: dict[str, Any]) -> dict[str, Any]:
+            states = dict(given["state"])
+            for group, saved in zip(self.param_groups, given["param_groups"], strict=False):
+                for weight, key in zip(group["params"], saved["params"], strict=False):
+                    if saved.get("orthogonal") and weight.dtype in HALF and key in states:
+                        unrounded[weight] = dict(states.pop(key))
+            return given | {"state": states}
+
+        # These run after the user's hooks have changed the state dict, and before they see the end.
+        with (
+            self.register_load_state_dict_pre_hook(set_aside),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(unrounded), True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        defaults = state.get("defaults") or self.defaults
+        for group in state["param_groups"]:
+            _check_format(group)
+            if group.get("format_version") == 1:
+                later = {name: defaults[name] for name in ("max_angle", "capturable")}
+                group.update(MATRIX_OPTIONS | later | group, format_version=FORMAT_VERSION)
+            if missing := sorted(defaults.keys() - group.keys() - {"differentiable"}):
+                raise ValueError(
+                    f"this state was not saved by {type(self).__name__}, since its groups lack "
+                    f"{', '.join(missing)}. Another optimizer's moments do not carry over: load "
+                    "the model alone, and let the optimizer start afresh"
+                )
+        super().__setstate__(state)
+        self._owners, self._watch = getattr(self, "_owners", None) or Owners(), Watch()
+
+    # A step.
+
+    @reports_to_schedulers
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step, and returns the loss if `closure` is given to compute it."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        # The step chooses its method by the values, so the compiler has to leave it alone.
-        (torch.compiler.disable(self._step) if torch.compiler.is_compiling() else self._step)()
+        if torch.compiler.is_compiling() and not self._can_be_traced():
+            torch.compiler.disable(self._step)()
+        else:
+            self._step()
         return loss
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As in PyTorch, but the state of a half-precision weight stays in float32."""
-        unrounded = set()
-        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=False):
-            if saved.get("orthogonal") and any(weight.dtype in HALF for weight in group["params"]):
-                unrounded.update(saved["params"])
-        states = {
-            key: _Unrounded(state) if key in unrounded and state else state
-            for key, state in state_dict["state"].items()
-        }
-        super().load_state_dict(state_dict | {"state": states})
+    def _can_be_traced(self) -> bool:
+        """Otherwise the step chooses its method by the values, or talks to other ranks."""
+        groups = [group for group in self.param_groups if group["orthogonal"]]
+        is_local = not any(is_sharded(p) for group in groups for p in group["params"])
+        is_local = is_local and self._owners.process_group is None
+        return is_local and all(knows_its_angles(self, group) for group in groups)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for group in state["param_groups"]:
-            self._check_format(group, state.get("defaults") or self.defaults)
-        super().__setstate__(state)
-        self._checked = {}
-        for weight, loaded in self.state.items():
-            if isinstance(loaded, _Unrounded):
-                self.state[weight] = {
-                    key: value if key == "step" else value.to(weight.device)
-                    for key, value in loaded.state.items()
-                }
-
-    def _check_format(self, group: Group, defaults: Group) -> None:
-        if group.get("format_version", 0) > FORMAT_VERSION:
-            raise ValueError(
-                f"this state has format {group['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}: upgrade torch_skewexp"
-            )
-        if missing := sorted(defaults.keys() - group.keys() - {"differentiable"}):
-            raise ValueError(
-                f"this state was not saved by {type(self).__name__}, since its groups lack "
-                f"{', '.join(missing)}. Another optimizer's moments do not carry over: load the "
-                "model alone, and let the optimizer start afresh"
-            )
-
-    # A step.
+    @run_when_traced
+    def _prepare(self) -> None:
+        """Checks all the parameters before it changes any, and readies those that are new."""
+        report_step(self)
+        for group in self.param_groups:
+            _check_format(group)  # A wrapper may have loaded it by itself.
+            self._check_step(group)
+        self._watch.prepare(self, self._owners, setting.policy)
+        for group in self.param_groups:
+            for parameter in () if group["orthogonal"] else group["params"]:
+                if parameter.grad is not None:
+                    self._start_plain(parameter, self.state[parameter], group)
 
     @torch.no_grad()
     def _step(self) -> None:
-        policy, begun = setting.policy, []
-        groups = [
-            (group, [parameter for parameter in group["params"] if parameter.grad is not None])
-            for group in self.param_groups
-        ]
-        self._check_and_start(groups)
-        for group, parameters in groups:
-            if group["orthogonal"]:
-                descent = self._descent(group)
-                for stack in self._stacks(group, parameters, descent):
-                    if step := stack.begin(descent, self._update, policy):
-                        begun.append((stack, step))
+        self._prepare()
+        is_eager, groups = not torch.compiler.is_dynamo_compiling(), []
+        for group in self.param_groups:
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            if is_eager and self._watch.idle:
+                parameters = [weight for weight in parameters if weight not in self._watch.idle]
+            if parameters and group["orthogonal"]:
+                groups.append(Stepping(group, parameters, [self.state[p] for p in parameters]))
             elif parameters:
-                gradients: list[Any] = [parameter.grad for parameter in parameters]
-                self._update(parameters, gradients, [self.state[p] for p in parameters], group)
-        results = geodesic.take([step for _, step in begun], policy)
-        for (stack, _), moved in zip(begun, results, strict=True):
-            stack.finish(moved)
-
-    def _check_and_start(self, groups: list[tuple[Group, list[Tensor]]]) -> None:
-        """Checks all the parameters before it changes any, and then readies the new weights."""
-        starts = []
-        for number, (group, parameters) in enumerate(groups):
-            self._check_step(group, parameters)
-            for weight in parameters if group["orthogonal"] else ():
-                if weight.grad.is_sparse:  # type: ignore[union-attr]
-                    raise RuntimeError(
-                        f"{_name(group, number, weight)} has a sparse gradient, but a step moves "
-                        "every entry of an orthogonal weight: use sparse=False"
-                    )
-                state = self.state.get(weight, {})
-                if state and self._checked.get(weight) is weight.dtype:
-                    continue
-                name, value = _name(group, number, weight), None
-                check_kind(weight, name)
-                check_state(weight, state, name)
-                # Distributed checkpoints take a step at a rate of zero before they load the model.
-                moves = bool(group["lr"] != 0)
-                if moves and weight.numel() > 0:
-                    value = starting_value(weight, state, group["flatten"], name)
-                starts.append((weight, value, moves))
-        if len({weight for weight, _, _ in starts}) < len(starts):
-            raise ValueError("a group lists one orthogonal weight twice: list tied weights once")
-        for weight, value, moves in starts:
-            prepare_state(weight, self.state[weight])
-            if value is not None:
-                store(value, weight, self.state[weight])
-            if moves:
-                self._checked[weight] = weight.dtype
-
-    def _stacks(self, group: Group, weights: list[Tensor], descent: Descent) -> list[Stack]:
-        alike: dict[object, tuple[list[Tensor], list[State]]] = defaultdict(lambda: ([], []))
-        moments = descent.moments
-        for weight in weights:
-            state = self.state[weight]
-            for key in moments:
-                if key not in state:
-                    like = state.get("master", weight)
-                    state[key] = torch.zeros_like(like, memory_format=torch.contiguous_format)
-            members, states = alike[weight.shape, weight.dtype, weight.device]
-            members.append(weight)
-            states.append(state)
-        return [Stack(group, *pair) for pair in alike.values() if pair[0][0].numel() > 0]
+                self._update_plain(parameters, [self.state[p] for p in parameters], group)
+        if not groups:
+            return
+        is_fine = step_all(
+            self, groups, self._owners, self._watch.plans if is_eager else {}, setting.policy
+        )
+        if is_eager:
+            self._watch.record(self, groups)
+        if not is_fine:
+            self._watch = Watch()
+            self._prepare()  # This raises, and names the weight.

@@ -1,190 +1,70 @@
-"""The optimizers' rules: SGD and Adam for orthogonal weights."""
+"""The rules. Each names its moments, and makes a direction of a projected gradient.
+
+A rule updates its moments in place. It may overwrite the gradient, and its caller may overwrite the
+direction. A step is that direction times minus the learning rate.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.adamw import adamw
-from torch.optim.optimizer import ParamsT
-from torch.optim.sgd import sgd
 
-from .._backends.native.descend import Descent, UpdateRule
-from .._compat.host_sync import capturing
-from .base import Group, OrthogonalOptimizer
-from .weights import State
+from .._math.matrices import norm_of
+from .products import Products
 
+Group = dict[str, Any]
+Moments = dict[str, Tensor]
 
-class OrthogonalSGD(OrthogonalOptimizer):
-    """SGD that keeps plain weights orthogonal, or unitary, by stepping along geodesics.
-
-    The groups take the options `"orthogonal"` and `"flatten"`, as those of `OrthogonalAdam` do. A
-    group with `"orthogonal": False` is updated exactly as by `torch.optim.SGD`.
-
-    Args:
-        params: the weights, or groups of them. They must be orthogonal by their first step.
-        lr: the learning rate.
-        momentum: the share of the last step that is added to the next.
-        nesterov: whether to use Nesterov's form of momentum.
-        weight_decay: an L2 penalty, for the groups that are not orthogonal.
-        maximize: whether to raise the loss, and not lower it.
-
-    Raises:
-        ValueError: for a negative option, or `nesterov` with no momentum. `step` raises it for a
-            weight that is not an orthogonal matrix, before anything has moved.
-
-    Examples:
-        >>> W = nn.Parameter(torch.eye(3))
-        >>> optimizer = se.OrthogonalSGD([W], lr=0.5, momentum=0.5)
-        >>> for _ in range(50):
-        ...     optimizer.zero_grad()
-        ...     (-W[1, 0]).backward()
-        ...     optimizer.step()
-        >>> W.detach().round(decimals=3).add(0).tolist()
-        [[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]]
-    """
-
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float | Tensor = 1e-3,
-        momentum: float = 0,
-        *,
-        nesterov: bool = False,
-        weight_decay: float = 0,
-        maximize: bool = False,
-    ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            momentum=momentum,
-            nesterov=nesterov,
-            weight_decay=weight_decay,
-            maximize=maximize,
-        )
-
-    def _check_options(self, group: Group) -> None:
-        super()._check_options(group)
-        if group["nesterov"] and group["momentum"] == 0:
-            raise ValueError("nesterov=True needs a momentum: give one, such as 0.9")
-
-    def _descent(self, group: Group) -> Descent:
-        momentum = float(group["momentum"])
-        rule = (
-            UpdateRule.SGD
-            if momentum == 0
-            else UpdateRule.NESTEROV
-            if group["nesterov"]
-            else UpdateRule.MOMENTUM
-        )
-        return Descent(rule, float(group["lr"]), group["maximize"], momentum)
-
-    def _update(
-        self, tensors: list[Tensor], gradients: list[Tensor], states: list[State], group: Group
-    ) -> None:
-        buffers = [state.get("momentum_buffer") for state in states]
-        sgd(
-            tensors,
-            gradients,
-            buffers,
-            has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
-            dampening=0,
-            **{
-                key: group[key]
-                for key in ("lr", "momentum", "nesterov", "weight_decay", "maximize")
-            },
-        )
-        for state, buffer in zip(states, buffers, strict=True):
-            if buffer is not None:
-                state["momentum_buffer"] = buffer
-            if group["orthogonal"]:
-                state["step"] += 1
+# This is Muon's quintic (Jordan and others, 2024), which is applied five times.
+_QUINTIC = 3.4445, -4.7750, 2.0315
+# It leaves no singular value above this, even in bfloat16.
+MUON_NORM = 1.25
 
 
-class OrthogonalAdam(OrthogonalOptimizer):
-    """Adam that keeps plain weights orthogonal, or unitary, by stepping along geodesics.
+def sgd(G: Tensor, moments: Moments, group: Group) -> Tensor:
+    if not moments:
+        return G
+    total = moments["momentum_buffer"].mul_(group["momentum"]).add_(G)
+    return G.add_(group["momentum"] * total) if group["nesterov"] else G.copy_(total)
 
-    A tall weight keeps orthonormal columns, and a wide one orthonormal rows. Any dimensions before
-    the last two are a batch. A group of parameters takes two more options:
 
-    - `"orthogonal": False` has it updated exactly as by `torch.optim.AdamW`.
-    - `"flatten": True` makes each tensor the matrix `flatten(1)`, as `nn.init.orthogonal_` does.
+def adam(G: Tensor, moments: Moments, group: Group, step: float | Tensor) -> Tensor:
+    """As in PyTorch, the real and imaginary parts of an entry count as two entries."""
+    if G.is_complex():
+        parts = {key: torch.view_as_real(moment) for key, moment in moments.items()}
+        step = step.unsqueeze(-1) if isinstance(step, Tensor) else step
+        return torch.view_as_complex(adam(torch.view_as_real(G.resolve_conj()), parts, group, step))
+    first, second = group["betas"]
+    mean = moments["exp_avg"].lerp_(G, 1 - first)
+    squares = moments["exp_avg_sq"].mul_(second).addcmul_(G, G, value=1 - second)
+    eps = max(group["eps"], torch.finfo(G.dtype).tiny)  # A skew diagonal would give 0 / 0.
+    correction = 1 - first**step
+    size = squares.sqrt().mul_(correction / (1 - second**step) ** 0.5).add_(eps * correction)
+    return G.copy_(mean).div_(size)
 
-    Args:
-        params: the weights, or groups of them. They must be orthogonal by their first step.
-        lr: the learning rate.
-        betas: how slowly the averages of the gradient and of its square forget.
-        eps: a term that is added to the denominator.
-        weight_decay: decoupled weight decay, for the groups that are not orthogonal.
-        maximize: whether to raise the loss, and not lower it.
 
-    Raises:
-        ValueError: for a negative option, or a beta that is not below 1. `step` raises it for a
-            weight that is not an orthogonal matrix, before anything has moved.
+def muon(G: Tensor, moments: Moments, group: Group, products: Products) -> Tensor:
+    """Roughly the polar factor of the momentum: all its singular values are brought near 1."""
+    momentum = group["momentum"]
+    mean = moments["momentum_buffer"].lerp_(G, 1 - momentum)
+    X = G.lerp_(mean, momentum) if group["nesterov"] else G.copy_(mean)
+    X = X.div_(largest_entries(X)[:, None, None])
+    # Row by row, the order of this sum does not depend on the number of threads.
+    length = norm_of(norm_of(X, (-1,)), (-1,)).clamp(min=1)
+    X = products.operand(X.div_(length[:, None, None]))
+    linear, cubic, quintic = _QUINTIC
+    is_skew = X.shape[-2] == X.shape[-1]
+    for _ in range(5):
+        # The square of a skew matrix is minus its Gram matrix.
+        gram = products.square(X, is_skew) if is_skew else products.mirrored(X.mH, X)
+        factor = products.square(gram).mul_(quintic).add_(gram, alpha=-cubic if is_skew else cubic)
+        cubes = products.mirrored(X, factor, -1) if is_skew else products.times(X, factor)
+        X = cubes.add_(X, alpha=linear)
+    return G.copy_(X)
 
-    Examples:
-        >>> layer = nn.Linear(20, 5)
-        >>> _ = nn.init.orthogonal_(layer.weight)
-        >>> groups = [{"params": [layer.weight]}, {"params": [layer.bias], "orthogonal": False}]
-        >>> optimizer = se.OrthogonalAdam(groups, lr=0.1)
-        >>> layer(torch.randn(8, 20)).square().sum().backward()
-        >>> optimizer.step()
-        >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(5), atol=1e-6)
-        True
-    """
 
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float | Tensor = 1e-3,
-        betas: tuple[float, float] = (0.9, 0.999),
-        eps: float = 1e-8,
-        *,
-        weight_decay: float = 0,
-        maximize: bool = False,
-    ) -> None:
-        super().__init__(
-            params, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, maximize=maximize
-        )
-
-    def _check_options(self, group: Group) -> None:
-        super()._check_options(group)
-        if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
-            raise ValueError(f"betas is {group['betas']}: give two numbers from 0 to below 1")
-
-    def _check_step(self, group: Group, parameters: list[Tensor]) -> None:
-        if parameters and capturing(parameters[0]):
-            raise RuntimeError(
-                "OrthogonalAdam counts its steps on the host, so a CUDA graph would repeat one "
-                "step's bias correction: call step outside the graph"
-            )
-        if not group["orthogonal"] and any(p.grad.is_sparse for p in parameters):  # type: ignore[union-attr]
-            raise RuntimeError(
-                "Adam takes no sparse gradients: use sparse=False, or give that parameter to "
-                "torch.optim.SparseAdam"
-            )
-
-    def _descent(self, group: Group) -> Descent:
-        first, second = map(float, group["betas"])
-        return Descent(
-            UpdateRule.ADAM, float(group["lr"]), group["maximize"], first, second, group["eps"]
-        )
-
-    def _update(
-        self, tensors: list[Tensor], gradients: list[Tensor], states: list[State], group: Group
-    ) -> None:
-        for tensor, state in zip(tensors, states, strict=True):
-            if not state:
-                state["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
-                state["exp_avg"] = torch.zeros_like(tensor)
-                state["exp_avg_sq"] = torch.zeros_like(tensor)
-        adamw(
-            tensors,
-            gradients,
-            [state["exp_avg"] for state in states],
-            [state["exp_avg_sq"] for state in states],
-            [],
-            [state["step"] for state in states],
-            has_complex=any(tensor.is_complex() for tensor in tensors),
-            amsgrad=False,
-            beta1=group["betas"][0],
-            beta2=group["betas"][1],
-            **{key: group[key] for key in ("lr", "eps", "weight_decay", "maximize")},
-        )
+def largest_entries(X: Tensor) -> Tensor:
+    """For each matrix, a number to divide it by, so that its squares are within range."""
+    parts = torch.view_as_real(X.resolve_conj()) if X.is_complex() else X
+    axes = tuple(range(1, parts.dim()))
+    return parts.amax(axes).maximum(-parts.amin(axes)).clamp(min=torch.finfo(X.dtype).tiny)

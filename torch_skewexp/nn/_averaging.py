@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from .._backends.policy import without_max_norm
-from .._compat.precision import full_precision
+from .._backends.policy import setting, without_max_norm
+from .._ops.polar import polar_factor
 from ._rebase import Layer, layers_with_a_base
 
 
@@ -34,12 +34,6 @@ def _mean(average: AveragedModel, old: Tensor, new: Tensor) -> Tensor:
     return old + (new - old) / (count + 1)
 
 
-@full_precision
-def _nearest(W: Tensor) -> Tensor:
-    U, _, Vh = torch.linalg.svd(W.cpu() if W.is_mps else W, full_matrices=False)
-    return (U @ Vh).to(W.device)
-
-
 @torch.no_grad()
 def _update_parameters(average: AveragedModel, model: nn.Module) -> None:
     moves, own_layers = [], layers_with_a_base(average.module)
@@ -49,7 +43,7 @@ def _update_parameters(average: AveragedModel, model: nn.Module) -> None:
                 with without_max_norm():
                     old = own.tall_weight().clone()
                     mean = _mean(average, old, other.tall_weight().to(old))
-                moves.append((own, own.orthogonal_map.base_at(_nearest(mean))))
+                moves.append((own, own.orthogonal_map.base_at(polar_factor(mean, setting.policy))))
     type(average).update_parameters(average, model)
     for layer, base in moves:
         layer.move_to(base)

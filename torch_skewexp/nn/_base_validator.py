@@ -21,6 +21,7 @@ from .._compat.host_sync import capturing
 from .._compat.modules import version, writes_by_ddp
 from .._compat.tracing import is_traced
 from .._math.matrices import corrected, defect_of, norm_of, working
+from .._ops.polar import polar_factor
 from .._ops.product import product
 
 _LOAD = "Load a whole state dict, call reset_parameters, or assign the weight"
@@ -34,18 +35,12 @@ _AVERAGE = (
 _LEAST, _TRUSTED, _MOST = 0.03, 0.2, 1.05
 
 
-def polar_factor(B: Tensor) -> Tensor:
-    """The nearest orthogonal matrix. These steps take a singular value of _LEAST to 1."""
-    kernels = None if is_traced([B]) else choose(setting.policy, B, 2 * B.shape[-1], Job.THIN)
-    for _ in range(14):
-        B = corrected(B, multiply=product) if kernels is None else kernels.corrected(B)
-    return B
-
-
 def _projected(base: Tensor) -> Tensor:
-    """As `polar_factor`, but a base that is sound keeps its last bits. It takes no host sync."""
-    B = working(base)
-    nearest = polar_factor(B)
+    """The polar factor with no host sync. A base that is sound keeps its last bits."""
+    nearest = B = working(base)
+    kernels = None if is_traced([B]) else choose(setting.policy, B, 2 * B.shape[-1], Job.THIN)
+    for _ in range(14):  # These steps take a singular value of _LEAST to 1.
+        nearest = kernels.corrected(nearest) if kernels else corrected(nearest, multiply=product)
     rounding = 4 * torch.finfo(base.dtype).eps
     return B.where((nearest - B).abs().amax((-2, -1), keepdim=True) <= rounding, nearest)
 
@@ -74,7 +69,7 @@ def _judge_square(base: Tensor) -> tuple[Tensor | None, str | None]:
     # then lies on the short way between them, and not on the layer's path.
     if least < (0.99 if B.shape[-1] <= 3 else _TRUSTED):
         return None, f"averages distant rotations, so the weight would be no mean. {_AVERAGE}"
-    return polar_factor(B), None
+    return polar_factor(B, setting.policy), None
 
 
 def _judge_reflections(*base: Tensor) -> tuple[None, str | None]:
@@ -154,7 +149,7 @@ class BaseValidator:
     def widened(self, base: Tensor, wider: Tensor) -> Tensor:
         """A sound base becomes as orthogonal as the dtype that it has been cast to allows."""
         is_sound = _visible([base, wider]) and _is_orthogonal(base)
-        return polar_factor(wider) if is_sound else wider
+        return polar_factor(wider, setting.policy) if is_sound else wider
 
     def notice(self, buffers: list[Tensor]) -> None:
         """Examines a base that may have been written unseen. Any error waits for its use."""

@@ -23,13 +23,12 @@ from ._validation import (
     TRANSPOSED,
     check_finite,
     check_not_tied,
+    gates_of,
     is_conv1d,
     plain_weight,
 )
 
 M = TypeVar("M", bound=nn.Module)
-
-_GATES = {nn.LSTM: 4, nn.LSTMCell: 4, nn.GRU: 3, nn.GRUCell: 3}
 
 _OTHER_MATRICES = (
     "which makes the last two dimensions of this weight orthogonal as they stand, and not each "
@@ -95,8 +94,8 @@ def _matrices(
     own = None
     if isinstance(module, CONVOLUTIONS + TRANSPOSED) and name == "weight":
         own, batch, rows, width = module.groups, torch.Size(), shape[0], math.prod(shape[1:])
-    elif name.startswith(("weight_ih", "weight_hh")):
-        own = next((gates for kind, gates in _GATES.items() if isinstance(module, kind)), None)
+    else:
+        own = gates_of(module, name)
     if dim not in (None, 0, 1) or (dim == 1 and blocks is None):
         raise ValueError(f"blocks_dim is {dim!r}: choose 0 for rows, or 1 for columns with blocks")
     if blocks not in (None, 1) and dim is None and is_conv1d(type(module)):

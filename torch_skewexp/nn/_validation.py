@@ -127,3 +127,11 @@ def is_conv1d(kind: type) -> bool:
     return any(
         k.__name__ == "Conv1D" and k.__module__.startswith("transformers.") for k in kind.__mro__
     )
+
+
+def gates_of(module: nn.Module, name: str) -> int | None:
+    """How many gates are stacked in this weight of an LSTM or a GRU."""
+    if not name.startswith(("weight_ih", "weight_hh")):
+        return None
+    gates = {(nn.LSTM, nn.LSTMCell): 4, (nn.GRU, nn.GRUCell): 3}
+    return next((count for kinds, count in gates.items() if isinstance(module, kinds)), None)

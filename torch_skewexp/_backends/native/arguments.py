@@ -48,19 +48,17 @@ def address(
     return pointer
 
 
-_KIND = operator.attrgetter("shape", "dtype", "is_cpu")
+_KIND = operator.attrgetter("nbytes", "dtype", "is_cpu")
 
 
-def addresses(
-    tensors: list[Tensor], shape: Sequence[int], like: Tensor, dtype: torch.dtype
-) -> list[int]:
-    """`address` for each of many real tensors on the CPU, in half the time."""
-    pointers = list(map(Tensor.data_ptr, tensors))
-    are_alike = list(map(_KIND, tensors)).count((shape, dtype, True)) == len(tensors)
+def addresses(tensors: list[Tensor]) -> list[int] | None:
+    """None unless all the tensors are plain and dense, on the CPU, and of one size and dtype."""
+    if not set(map(type, tensors)) <= {Tensor, torch.nn.Parameter}:
+        return None
+    are_alike = list(map(_KIND, tensors)).count((*_KIND(tensors[0])[:2], True)) == len(tensors)
     are_dense = all(map(Tensor.is_contiguous, tensors)) and not any(map(Tensor.is_neg, tensors))
-    if are_alike and are_dense and all(pointers):
-        return pointers
-    return [address(tensor, shape, like, dtype) for tensor in tensors]
+    pointers = list(map(Tensor.data_ptr, tensors)) if are_alike and are_dense else [0]
+    return pointers if all(pointers) else None
 
 
 def allocate(like: Tensor, shape: Sequence[int] | None = None) -> tuple[Tensor, int]:

@@ -67,9 +67,8 @@ class Descent(ctypes.Structure):
     _fields_ = (
         ("addresses", c_void_p),
         *((name, c_int64) for name in ("matrices", "rows", "columns")),
-        *((name, c_double) for name in ("lr", "momentum", "beta2", "eps", "long_step")),
-        *((name, c_int32) for name in ("period", "rule", "maximize")),
-        *((name, c_void_p) for name in ("unfinished", "is_unfinished")),
+        *((name, c_double) for name in ("step", "lr", "momentum", "beta2", "eps")),
+        *((name, c_int32) for name in ("rule", "maximize")),
     )
 
 

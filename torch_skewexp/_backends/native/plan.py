@@ -89,7 +89,9 @@ class Planner:
         if not self.forced and batch * n * (shape[-2] if task is Task.THIN else n) <= 2048:
             # For a tiny call, waking the AVX-512 units would take longer than the work.
             level = min(level, 1)
-        method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, threads)
+        # Copies of a weight must take the same step, whatever their numbers of threads.
+        counted = 1 if task is Task.SHORT_STEP else threads
+        method = method_for(task, batch, n, PACK_BYTES[level] // itemsize, counted)
         if self.method is not None and task in _BREAK_EVEN:
             method = self.method
         plan = library.Plan(batch, n, itemsize, method, self.sweeps, level)

@@ -16,6 +16,9 @@ from .product import Product, lengths_of, matrix, multiply
 from .series import radius
 from .stored import MULTIPLES
 
+# A smaller product takes PyTorch less time than our three launches do.
+_LEAST_FOR_PRODUCTS = 512
+
 
 def _flat(M: Tensor) -> Tensor:
     return M.resolve_conj().reshape(-1, *M.shape[-2:])
@@ -38,6 +41,12 @@ class TensorCores(Matmul):
 
     def apply(self, factors: Tensor, X: Tensor, bits: int) -> Tensor:
         return self.for_angles(X).apply(factors, X, bits)
+
+    def exact_product(self, A: Tensor, B: Tensor) -> Tensor:
+        rows, depth, columns = *A.shape[-2:], B.shape[-1]
+        if min(rows, depth, columns) < _LEAST_FOR_PRODUCTS or max(rows, depth) * columns >= 2**29:
+            return self.multiply(A, B)
+        return product.of_any_scale(_flat(A), _flat(B)).view(*A.shape[:-1], columns)
 
     def corrected(self, W: Tensor) -> Tensor:
         return product.corrected(_flat(W)).view(W.shape)

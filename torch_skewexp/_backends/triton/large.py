@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..._compat.host_sync import before_host_sync
 from ..._math.layouts import FULL
-from ..._math.polynomial import SHORT_COEFFICIENTS
 from .launch import as_real, launch, real_size, tile_count
 from .product import (
     Matrix,
@@ -30,10 +29,10 @@ from .product import (
     times,
     times_length,
 )
-from .series import GRAM_LIMIT, LIMIT, REPAIR_PERIOD, radius
+from .series import COEFFICIENTS, GRAM_LIMIT, LIMIT, REPAIR_PERIOD, radius
 from .stored import is_suspect, largest_bits, load_stored, store_stored
 
-X1, X2, X3, X4, X5, X6, X7, Y2 = SHORT_COEFFICIENTS
+X1, X2, X3, X4, X5, X6, X7, Y2 = COEFFICIENTS
 # The first product comes before the norm is known. It takes entries up to this size.
 LARGEST_ENTRY = 2.0**14
 # Up to this many squarings, the result is orthogonal to within a third of the contract.

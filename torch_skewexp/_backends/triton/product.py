@@ -52,7 +52,8 @@ def matrix(tensor: Tensor, lengths: Tensor | None = None, height: int | None = N
 
 def lengths_of(X: Tensor) -> Tensor:
     """Frobenius norms, which bring any matrices within `LIMIT`. In float64 they cannot overflow."""
-    return torch.linalg.vector_norm(as_real(X).flatten(1), dim=1, dtype=torch.float64)
+    real = as_real(X)
+    return torch.linalg.vector_norm(real, dim=tuple(range(1, real.dim())), dtype=torch.float64)
 
 
 Sum = tuple[Matrix, ...]
@@ -297,6 +298,15 @@ def inner_products(
     result = Result(matrix(parts.flatten(0, 1)), weight, (), identity / count)
     _run(out, tiles, products, [result], scale_for(LIMIT), span=span)
     return torch.sum(parts, 1, out=out)
+
+
+def of_any_scale(A: Tensor, B: Tensor) -> Tensor:
+    """A @ B. Each factor is divided by its length as it is read."""
+    left, right = (lengths_of(M).clamp_(min=2.0**-56) for M in (A, B))
+    out = A.new_empty(*A.shape[:-1], B.shape[-1])
+    products = [Product((matrix(A, left),), (matrix(B, right),), A.shape[-1])]
+    combine(out, products, Result(matrix(out, left * right)), limit=2.0)
+    return out
 
 
 def sums_of_square(B: Tensor) -> Tensor:

@@ -1,13 +1,21 @@
-"""What all the kernels share of the short series in `_math/polynomial.py`, and of its products."""
+"""What all the kernels share of their polynomial, and of its products."""
 
 import math
 
 import triton
 import triton.language as tl
 
-from ..._math.polynomial import SHORT_COEFFICIENTS
+# This is Taylor's polynomial of degree 8 in three products, in the nested form of
+# Bader, Blanes and Casas (2019).
+_ROOT = math.sqrt(177)
+_X1, _X2, _X3 = (1 + _ROOT) / 132, (1 + _ROOT) / 528, 2 / 3
+_X4, _X5 = (29 * _ROOT - 271) / 210, 11 * (_ROOT - 1) / 840
+_X6, _X7 = 11 * (_ROOT - 9) / 3360, (89 - _ROOT) / 2240
+_Y2 = (857 - 58 * _ROOT) / 630
+COEFFICIENTS = _X1, _X2, _X3, _X4, _X5, _X6, _X7, _Y2
 
-X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, SHORT_COEFFICIENTS)
+
+X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, COEFFICIENTS)
 
 # No entry of a factor is above this, where the generator is skew and a direction has a norm of 1.
 LIMIT = 16.0
