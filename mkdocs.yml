@@ -24,6 +24,7 @@ nav:
       - layers.md
       - fine_tuning.md
       - functions.md
+      - frames.md
       - checkpoints.md
       - composition.md
       - backends.md

@@ -97,6 +97,14 @@ def _time_points(A: Tensor) -> Tensor:
     return t.view(-1, *[1] * (A.dim() - 2))
 
 
+def _all_maps(geometry: Any, Q: Tensor) -> Tensor:
+    """The five maps of `stiefel` or `grassmann`, between I and the first quarter of Q's columns."""
+    Y = Q[..., : Q.shape[-1] // 4]
+    W = torch.eye(*Y.shape[-2:], dtype=Y.dtype, device=Y.device).expand_as(Y)
+    ends = [geometry.exp(W, 2 * geometry.log(W, Y)), geometry.interpolate(W, Y, 0.3)]
+    return geometry.mean(torch.stack(ends)) * geometry.distance(W, Y)[..., None, None]
+
+
 # Each function takes a skew matrix of norm NORM, a random matrix, and the first one's exponential.
 FUNCTIONS: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
     "skew": lambda A, X, Q: _function(se.skew, X),
@@ -113,6 +121,8 @@ WITH_HOST_SYNC: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
     "logm": lambda A, X, Q: _function(se.logm, Q),
     "logm_near": lambda A, X, Q: _function(lambda Q, A: se.logm(Q, near=0.9 * A), Q, A),
     "polar": lambda A, X, Q: _function(se.polar, Q + X / (4 * math.sqrt(X.shape[-1]))),
+    "stiefel": lambda A, X, Q: _function(partial(_all_maps, se.stiefel), Q),
+    "grassmann": lambda A, X, Q: _function(partial(_all_maps, se.grassmann), Q),
     "unwrap": lambda A, X, Q: _function(se.unwrap, se.expm(A, t=_time_points(A))),
 }
 

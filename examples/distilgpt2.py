@@ -1,8 +1,10 @@
-"""The model and the text that two examples share.
+"""The model and the texts that several examples share.
 
-The text is that of `pydoc`, which ships with Python. The model is downloaded once.
+The texts ship with Python. The model is downloaded once.
 """
 
+import argparse
+import inspect
 from pydoc_data.topics import topics
 
 import torch
@@ -24,11 +26,21 @@ def pretrained() -> nn.Module:
     return model
 
 
-def passages() -> tuple[Tensor, Tensor]:
-    """For training, and held out. Topics repeat each other, so each paragraph is kept only once."""
+def manual() -> str:
+    """Its topics repeat each other, so each paragraph is kept only once."""
     paragraphs = (" ".join(p.split()) for text in topics.values() for p in text.split("\n\n"))
-    tokenizer = AutoTokenizer.from_pretrained(NAME)
-    tokens = tokenizer("\n".join(dict.fromkeys(paragraphs)), verbose=False).input_ids
+    return "\n".join(dict.fromkeys(paragraphs))
+
+
+def code() -> str:
+    """Two modules of Python's library, without their indentation."""
+    lines = (inspect.getsource(argparse) + inspect.getsource(inspect)).splitlines()
+    return "\n".join(line.strip() for line in lines)
+
+
+def passages(text: str | None = None) -> tuple[Tensor, Tensor]:
+    """For training, and held out. The default text is Python's manual."""
+    tokens = AutoTokenizer.from_pretrained(NAME)(text or manual(), verbose=False).input_ids
     rows = torch.tensor(tokens).unfold(0, LENGTH, LENGTH)
     rows = rows[torch.randperm(len(rows))]
     return rows[16:], rows[:16]

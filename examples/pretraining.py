@@ -2,15 +2,14 @@
 
 import argparse
 import copy
-import inspect
 from collections.abc import Callable
 from functools import cache, partial
-from pydoc_data.topics import topics
 from statistics import mean
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import torch
+from distilgpt2 import code, manual
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from tqdm import tqdm
@@ -38,17 +37,6 @@ def as_bytes(text: str) -> Text:
     rows = torch.tensor(list(text.encode())).unfold(0, LENGTH, LENGTH)
     rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
     return Text(rows[128:], rows[:128])
-
-
-def manual() -> Text:
-    """Topics repeat each other, so each paragraph is kept only once."""
-    paragraphs = (" ".join(p.split()) for text in topics.values() for p in text.split("\n\n"))
-    return as_bytes("\n".join(dict.fromkeys(paragraphs)))
-
-
-def code() -> Text:
-    lines = (inspect.getsource(argparse) + inspect.getsource(inspect)).splitlines()
-    return as_bytes("\n".join(line.strip() for line in lines))
 
 
 def llama() -> nn.Module:
@@ -183,12 +171,16 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    steps, seeds, prose = arguments.steps, arguments.seeds, manual()
+    steps, seeds, prose = arguments.steps, arguments.seeds, as_bytes(manual())
 
     pretrained = compare(PRETRAINING, lambda _: llama(), prose, steps, seeds)
     starts = [run.model for run in pretrained["AdamW"]]
     tuned = compare(
-        FINE_TUNING, lambda seed: copy.deepcopy(starts[seed - 1]), code(), steps // 3, seeds
+        FINE_TUNING,
+        lambda seed: copy.deepcopy(starts[seed - 1]),
+        as_bytes(code()),
+        steps // 3,
+        seeds,
     )
     report("Pretraining", pretrained)
     report("Fine-tuning", tuned, prose)

@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 
 import torch
 from oracles import C128, F64, daleckii_krein, skew, with_norm
@@ -93,7 +94,17 @@ def polar(draw, n, dtype):
     return lambda X: se.polar(X, proper=proper), [draw.choice([1e-9, 1, 7]) * X]
 
 
-FUNCTIONS = {f.__name__: f for f in (expm, expm_multiply, derivatives, schur, logm, unwrap, polar)}
+def frames(draw, n, dtype):
+    k, A = draw.choice([n // 4, n // 2, 3 * n // 4, n]), structured(draw, (2,), n, dtype)
+    W = daleckii_krein(structured(draw, draw.choice(BATCHES), n, dtype))
+    metrics = [partial(se.stiefel.interpolate, metric=name) for name in ("canonical", "euclidean")]
+    function = partial(draw.choice([*metrics, se.grassmann.interpolate]), t=0.3)
+    return function, [W[..., :k], (W @ daleckii_krein(0.5 * A))[..., :k]]
+
+
+FUNCTIONS = {
+    f.__name__: f for f in (expm, expm_multiply, derivatives, schur, logm, unwrap, polar, frames)
+}
 
 
 def call(name, seed):

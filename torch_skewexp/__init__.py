@@ -1,5 +1,6 @@
 """The exact exponential of skew-symmetric matrices, and orthogonal layers built on it."""
 
+from . import grassmann, stiefel
 from ._backends.policy import use_backend
 from ._functions.exponential import dexp, dexp_adjoint, expm, skew
 from ._functions.logarithm import logm, unwrap
@@ -30,6 +31,7 @@ __all__ = [
     "dexp_inv",
     "expm",
     "expm_multiply",
+    "grassmann",
     "logm",
     "merge",
     "orthogonal",
@@ -41,6 +43,7 @@ __all__ = [
     "rotation_adapter",
     "schur",
     "skew",
+    "stiefel",
     "unwrap",
     "use_backend",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from counting import counting
+from frame_oracles import end_of_geodesic, frames, velocities
 from layer_kinds import moved
 from oracles import C128, anti_hermitian, assert_contract, close, daleckii_krein, uniform, with_norm
 from torch import nn
@@ -189,6 +190,20 @@ def test_logarithms_and_schur_forms_do_not_reach_cusolver(as_on_a_gpu, draw):
     close(se.dexp_inv(A, D := daleckii_krein(A, G)), G, 1e-12)
     (gradient,) = torch.autograd.grad(se.logm(Q), Q, G)
     close((gradient.conj() * D).real.sum(), G.abs().square().sum(), 1e-9)
+
+
+@pytest.mark.parametrize("metric", ["canonical", "euclidean"])
+def test_the_stiefel_logarithm_iterates_on_the_cpu_at_any_max_norm(as_on_a_gpu, metric):
+    W = frames(3, 90, 20)
+    V, G = velocities(W, 2, metric), velocities(W, 1, metric)
+    with se.use_backend("matmul", max_norm=0.1):
+        found = se.stiefel.log(
+            W, Y := end_of_geodesic(W, V, metric).requires_grad_(), metric=metric
+        )
+    close(found, V, 1e-12)
+    moved = [end_of_geodesic(W, V + step * G, metric) for step in (1e-6, -1e-6)]
+    slope = (torch.autograd.grad(found, Y, G)[0] * (moved[0] - moved[1])).sum() / 2e-6
+    close(slope, G.square().sum(), 1e-7)
 
 
 @pytest.mark.parametrize("forced", [{}, {"action": True, "action_series": False}], ids=str)

@@ -202,6 +202,8 @@ def test_opcheck_on_every_operator(default_device):
         outcome(Everything(), 0.2 * uniform(2, 6))
         outcome(network(), torch.randn(2, 2, 6, dtype=torch.float64))
         outcome(*matrix_free())
+        ends = se.polar(uniform(2, 5)[..., :2]).requires_grad_()
+        torch.autograd.grad(se.stiefel.distance(*ends), ends)
         torch.autograd.grad(se.polar(X := uniform(5)[:3].requires_grad_()).sum(), X)
         factors = torch.ops.torch_skewexp.factor(A := uniform(5), False, True, "auto")
         torch.ops.torch_skewexp.plane_map(factors, A, 1, "auto")  # Only eager code calls it.
@@ -237,6 +239,7 @@ def test_opcheck_on_every_operator(default_device):
         "checked_skew_bounded": [1],
         "thin_adjoint": [1, 2],
         "lyapunov": [1],
+        "stiefel_log": [2],
     }
     for name, (function, args) in samples:
         fixed = constants.get(

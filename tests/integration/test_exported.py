@@ -121,6 +121,19 @@ def polar():
     return make_fx(Polar())(X.clone().requires_grad_()), X
 
 
+class Frames(nn.Module):
+    """The Stiefel logarithm, and the operator of its gradient."""
+
+    def forward(self, X):
+        V = se.stiefel.log(*se.polar(X), metric="euclidean")
+        return torch.autograd.grad(V.sin().sum(), X, create_graph=True)[0]
+
+
+def frames():
+    X = torch.eye(5, 2) + 0.4 * torch.randn(2, 5, 2, dtype=F64)
+    return make_fx(Frames())(X.clone().requires_grad_()), X
+
+
 # name: (module, input)
 PROGRAMS = {
     "layers": lambda: (network(), torch.randn(2, 2, 6, dtype=F64)),
@@ -131,6 +144,7 @@ PROGRAMS = {
     "products": products,
     "blocks": blocks,
     "polar": polar,
+    "frames": frames,
     "time_points": lambda: (TimePoints(), 0.5 * uniform(5)),
 }
 

@@ -12,7 +12,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 import torch_skewexp as se
-from torch_skewexp._optim import adam
+from torch_skewexp._optim import adam, base
 
 PEERS = {
     "sgd": (se.OrthogonalSGD, torch.optim.SGD),
@@ -347,3 +347,10 @@ def test_in_a_cuda_graph_sgd_corrects_every_step_and_adam_refuses(monkeypatch):
         assert defect(weight) < 1e-14
         with pytest.raises(RuntimeError, match="outside the graph"):
             random_step(se.OrthogonalAdam([weight]))
+
+
+@pytest.mark.parametrize("name", ["sgd", "muon"])
+def test_a_cuda_graph_refuses_a_rate_on_the_host(monkeypatch, name):
+    monkeypatch.setattr(base, "capturing", lambda _: True)
+    with pytest.raises(RuntimeError, match="lr is a tensor on the CPU"):
+        random_step(OPTIMIZERS[name]([orthonormal(3, 3)], lr=torch.tensor(0.1), capturable=True))

@@ -6,10 +6,12 @@ import os
 import re
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 import torch
+from public_names import PUBLIC
 
 import torch_skewexp as se
 
@@ -26,17 +28,17 @@ def test_snippets(page, tmp_path, monkeypatch):
     exec(compile("\n".join(SNIPPET.findall(page.read_text())), page.name, "exec"), {})
 
 
-@pytest.mark.parametrize("name", se.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_examples(name):
     names, runner = {"se": se, "torch": torch, "nn": torch.nn}, doctest.DocTestRunner()
-    text = getattr(se, name).__doc__
+    text = attrgetter(name)(se).__doc__
     result = runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
     assert result.attempted > 0 and result.failed == 0
 
 
-@pytest.mark.parametrize("name", se.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_reference_is_complete(name):
-    function = getattr(se, name)
+    function = attrgetter(name)(se)
     signature, text = inspect.signature(function), inspect.getdoc(function)
     assert re.findall(r"^    (\w+): ", text.split("Args:")[1].split("\n\n")[0], re.M) == list(
         signature.parameters

@@ -8,6 +8,8 @@ from pathlib import Path
 import torch_skewexp
 
 LEVELS = [
+    "stiefel",
+    "grassmann",
     "peft",
     "_optim",
     "nn",

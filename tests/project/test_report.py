@@ -3,10 +3,12 @@
 import os
 import re
 import time
+from operator import attrgetter
 from pathlib import Path
 
 import torch
 from processes import python
+from public_names import PUBLIC
 
 import torch_skewexp as se
 
@@ -29,10 +31,10 @@ def test_every_kind_of_case_passes_and_together_they_call_every_public_name(monk
     import report_cases
 
     called = set()
-    for name in se.__all__:
-        function = getattr(se, name)
+    for name in PUBLIC:
+        function = attrgetter(name)(se)
         monkeypatch.setattr(
-            se, name, lambda *a, f=function, n=name, **k: called.add(n) or f(*a, **k)
+            f"torch_skewexp.{name}", lambda *a, f=function, n=name, **k: called.add(n) or f(*a, **k)
         )
     options = {"device": torch.device("cpu"), "dtype": torch.float32}
     for kind in {re.match(r"\D*", name)[0] for name in report_cases.names("float32", True)}:
@@ -40,7 +42,7 @@ def test_every_kind_of_case_passes_and_together_they_call_every_public_name(monk
             assert report.measure(f"{kind}8x8", route, options, 0)[0] <= 1, (kind, route)
         for peer in report.peers_of(f"{kind}8x8", options):
             assert "MB" in report.against_peer(peer, f"{kind}8x8", options, 0)
-    assert called == set(se.__all__)
+    assert called == set(PUBLIC)
 
 
 def test_an_error_a_crash_or_a_hang_costs_only_its_own_row(monkeypatch):

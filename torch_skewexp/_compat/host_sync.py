@@ -26,7 +26,7 @@ def before_host_sync(like: Tensor) -> None:
             "torch_skewexp needs a host sync here, which a CUDA graph cannot capture. For "
             'exponentials and layers, give a bound with use_backend("auto", max_norm=...). For an '
             "optimizer, give max_angle, and take a step before capturing. Keep logarithms, polar, "
-            "schur, dexp_inv, conjugate_distance and rebasing outside the graph"
+            "stiefel, grassmann, schur, dexp_inv, conjugate_distance and rebasing outside the graph"
         )
 
 

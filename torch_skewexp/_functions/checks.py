@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._backends.native.library import MAX_N
 from .._compat.tracing import is_traced
-from .._math.matrices import HALF
+from .._math.matrices import HALF, working
 
 FULL = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -97,6 +97,16 @@ def check_like(M: Tensor, name: str, like: Tensor, dtype: torch.dtype) -> Tensor
     if M.shape[-1] != like.shape[-1]:
         n = like.shape[-1]
         raise ValueError(f"{name} must have shape (..., {n}, {n}), not {tuple(M.shape)}")
+    return ready
+
+
+def check_same_shape(M: Tensor, name: str, W: Tensor) -> Tensor:
+    """As `check_matrices`, for an argument that goes with the user's W."""
+    ready = check_matrices(M, name)
+    _require_match(M, name, working(W), W.dtype)
+    if M.shape[-2:] != W.shape[-2:]:
+        rows, columns = W.shape[-2:]
+        raise ValueError(f"{name} must have shape (..., {rows}, {columns}), not {tuple(M.shape)}")
     return ready
 
 

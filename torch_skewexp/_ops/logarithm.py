@@ -108,25 +108,33 @@ def _near_carefully(kernels: Backend, principal: Tensor, near: Tensor) -> tuple[
     return A.view(near.shape).add_(poison), far.view(near.shape[:-2]) & (poison[..., 0, 0] == 0)
 
 
-def logarithm(kernels: Backend, Q: Tensor, near: Tensor | None) -> Tensor:
-    if Q.numel() == 0:
-        return torch.empty_like(Q)
+def quiet_logarithm(
+    kernels: Backend, Q: Tensor, near: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """The logarithms, and perhaps a mask of those that are further than pi from `near`."""
     principal = _principal(kernels, Q)[0]
     if near is None:
-        return principal
+        return principal, None
     quick = kernels.quick_log_near(principal, near) if NATIVE_LOG_NEAR.taken() else None
     if quick is None:
         require_skew(near, "near")
-        A, far = _near_carefully(kernels, principal, near)
-    else:
-        A, unsure = quick
-        if unsure is None:
-            return A
-        if far_from_skew(near[unsure]).any():
-            require_skew(near, "near")  # This names the place in the whole batch.
-        far = torch.zeros_like(unsure)
-        A[unsure], far[unsure] = _near_carefully(kernels, principal[unsure], near[unsure])
-    _warn_if_far(far, "`near`. This is the closest found.")
+        return _near_carefully(kernels, principal, near)
+    A, unsure = quick
+    if unsure is None:
+        return A, None
+    if far_from_skew(near[unsure]).any():
+        require_skew(near, "near")  # This names the place in the whole batch.
+    far = torch.zeros_like(unsure)
+    A[unsure], far[unsure] = _near_carefully(kernels, principal[unsure], near[unsure])
+    return A, far
+
+
+def logarithm(kernels: Backend, Q: Tensor, near: Tensor | None) -> Tensor:
+    if Q.numel() == 0:
+        return torch.empty_like(Q)
+    A, far = quiet_logarithm(kernels, Q, near)
+    if far is not None:
+        _warn_if_far(far, "`near`. This is the closest found.")
     return A
 
 

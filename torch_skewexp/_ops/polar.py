@@ -18,7 +18,9 @@ from .._backends.policy import AUTO, Policy
 from .._compat.host_sync import before_host_sync
 from .._compat.precision import full_precision
 from .._math.batches import where
+from .._math.layouts import FULL
 from .._math.matrices import Multiply, corrected, defect_of, eye_like, inner, norm_of, skew
+from .layouts import to_skew
 from .operator import Gradients, HostSync, Rule, is_plain_backward, operator, total
 from .product import exact_product, product
 from .singular import decompose
@@ -137,18 +139,41 @@ class Polar(Rule):
         return (Polar.jvp((G,), *saved),)
 
     @staticmethod
-    def jvp(
-        tangents: tuple[Tensor], X: Tensor, W: Tensor, basis: Tensor, _: bool, policy: Policy
-    ) -> Tensor:
-        (dX,), times = tangents, _times_by(policy)
+    def jvp(tangents: tuple[Tensor], X: Tensor, W: Tensor, basis: Tensor, *options: Any) -> Tensor:
+        (dX,), times = tangents, _times_by(policy := options[-1])
         M = times(W.mH, dX)
         # The kernel works from the basis. H only leads higher derivatives to X.
         H = M if is_plain_backward(dX) else times(W.mH, X)
-        dW = times(W, lyapunov(H, basis, skew(M), policy))
+        dW = times(W, lyapunov(H, basis, to_skew(M, FULL, False, policy), policy))
         if W.shape[-2] == W.shape[-1]:
             return dW
         inverse = lyapunov(H, basis, eye_like(M).expand_as(M), policy)
         return dW + times(dX - times(W, M), inverse)
+
+
+class Frames(Polar):
+    """The same for an X that must be nearly orthonormal. `eps` is that of the user's dtype."""
+
+    @staticmethod
+    @full_precision
+    def kernel(X: Tensor, name: str, eps: float, policy: Policy) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        if X.numel() == 0:
+            return Polar.fake(X)
+        before_host_sync(X)
+        defect, (n, k) = defect_of(X), X.shape[-2:]
+        worst = defect.abs().amax((-2, -1))
+        if worst.max() <= 4 * torch.finfo(X.dtype).eps * math.sqrt(n):
+            basis = X.new_ones(*X.shape[:-2], k + 1, k)
+            basis[..., :k, :] = eye_like(X)
+            return corrected(X, defect), basis
+        is_finite = X.isfinite().all((-2, -1))
+        bad = is_finite & ~(worst <= max(MAX_DEFECT, 4 * eps))
+        if bad.any() or (bad := is_far(defect.where(is_finite[..., None, None], 0), _times)).any():
+            raise ValueError(
+                f"{name} is not orthonormal{where(bad)}: max |W'W - I| is {worst[bad][0]:.2g} "
+                f"there. If that is meant, pass torch_skewexp.polar({name})"
+            )
+        return Polar.kernel(X, False, policy)
 
 
 class Lyapunov(Rule):
@@ -170,7 +195,7 @@ class Lyapunov(Rule):
         sums = halves + halves.mT
         least = 8 * torch.finfo(sums.dtype).eps * halves.abs().amax(-1, keepdim=True)
         times = choose(policy, Y).multiply
-        inside = times(times(Vh, Y), Vh.mH) / sums.masked_fill_(sums.abs() <= least, math.inf)
+        inside = times(times(Vh, Y), Vh.mH).div_(sums.masked_fill_(sums.abs() <= least, math.inf))
         return times(times(Vh.mH, inside), Vh)
 
     @staticmethod
@@ -230,3 +255,4 @@ def _symmetric(M: Tensor) -> Tensor:
 sylvester = operator("sylvester(Tensor H, Tensor Y) -> Tensor", Sylvester)
 polar = operator("polar(Tensor X, bool proper, str backend) -> (Tensor, Tensor)", Polar)
 lyapunov = operator("lyapunov(Tensor H, Tensor basis, Tensor Y, str backend) -> Tensor", Lyapunov)
+frames = operator("frames(Tensor X, str name, float eps, str backend) -> (Tensor, Tensor)", Frames)

@@ -15,8 +15,11 @@ from .._backends.native.cpu import Cpu
 from .._backends.saved import LANES_MAX_N
 from .._compat.precision import full_precision
 from .._math.factors import angles_of
-from .._math.matrices import corrected, defect_of, flat, power_of_two
+from .._math.matrices import corrected, eye_like, flat, power_of_two
 from .._switch import POLAR_BY_GRAM, POLAR_BY_SCHUR
+
+# For fewer entries in all, the SVD takes less time than the calls that would replace it.
+_LEAST_ENTRIES = 400
 
 
 class Singular(NamedTuple):
@@ -51,7 +54,7 @@ def _by_schur(kernels: Backend, X: Tensor) -> tuple[Singular, Tensor]:
     x, y, angles = factors[:, :n], factors[:, n:-1], angles_of(factors)
     Vh, Uh = x[..., 0::2] + y[..., 0::2], y[..., 1::2] - x[..., 1::2]
     W = kernels.multiply(Uh.mul_(torch.ones_like(angles).copysign_(angles)[..., None]).mT, Vh)
-    defect = defect_of(W, kernels.multiply).abs_().amax((-2, -1))
+    defect = kernels.multiply(W.mT, W).flatten(1).sub_(eye_like(W).flatten()).abs_().amax(-1)
     return Singular(W, Vh, angles.abs()), defect <= 10 * torch.finfo(X.dtype).eps * math.sqrt(n)
 
 
@@ -76,9 +79,12 @@ def _singular(kernels: Backend, X: Tensor) -> Singular:
     is_small = n == k and 2 * n <= LANES_MAX_N and not X.is_complex()
     # A square matrix in double precision is seldom conditioned well enough for its Gram matrix.
     may_serve = X.dtype != _double(X) or n >= 2 * k
-    if isinstance(kernels, Cpu) and is_small and POLAR_BY_SCHUR.taken():
+    is_worth_it = X.numel() >= _LEAST_ENTRIES
+    if isinstance(kernels, Cpu) and is_small and POLAR_BY_SCHUR.taken(is_worth_it):
         found, is_served = _by_schur(kernels, X)
-    elif not X.is_mps and kernels.name != "linalg" and POLAR_BY_GRAM.taken(may_serve):
+    elif (
+        not X.is_mps and kernels.name != "linalg" and POLAR_BY_GRAM.taken(may_serve and is_worth_it)
+    ):
         found, is_served = _by_gram(kernels, X)
     else:
         return _by_svd(X)
@@ -95,7 +101,7 @@ def decompose(kernels: Backend, X: Tensor, proper: bool) -> tuple[Tensor, Tensor
     size = X.abs().amax((-2, -1), keepdim=True)
     scale, poison = power_of_two(size), size * 0
     X = X * (1 / scale)
-    if poison.any():
+    if is_spoiled := poison.any():
         X = X.where(poison == 0, 0)
     W, Vh, values = _singular(kernels, X)
     if proper:
@@ -105,4 +111,5 @@ def decompose(kernels: Backend, X: Tensor, proper: bool) -> tuple[Tensor, Tensor
         W = W - (W * v).sum(-1, keepdim=True) * (v * flips[..., None])
         values = values.scatter(-1, least, values.take_along_dim(least, -1) * (1 - flips))
     basis = torch.cat([Vh, (values[:, None] * scale + poison).to(Vh.dtype)], -2)
-    return (W + poison).contiguous().view(shape), basis.view(*shape[:-2], *basis.shape[1:])
+    W = W + poison if is_spoiled else W
+    return W.contiguous().view(shape), basis.view(*shape[:-2], *basis.shape[1:])

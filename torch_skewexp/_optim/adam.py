@@ -22,6 +22,7 @@ class WithAdamW(OrthogonalOptimizer):
     _plain_options = ("amsgrad",)
 
     def _check_step(self, group: Group) -> None:
+        super()._check_step(group)
         is_adam = not group["orthogonal"] or "exp_avg" in self._moments(group)
         if (
             is_adam

@@ -20,6 +20,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._backends.native.descend import Descent
 from .._backends.policy import setting
+from .._compat.host_sync import capturing
 from .._compat.modules import report_step, reports_to_schedulers
 from .._compat.sharding import is_sharded
 from .._compat.tracing import run_when_traced
@@ -104,6 +105,12 @@ class OrthogonalOptimizer(Optimizer):
 
     def _check_step(self, group: Group) -> None:
         """Raises if the rule cannot update this group now."""
+        rate, parameters = group["lr"], group["params"]
+        if isinstance(rate, Tensor) and rate.is_cpu and parameters and capturing(parameters[0]):
+            raise RuntimeError(
+                "lr is a tensor on the CPU, so a CUDA graph would not follow it: move each "
+                "group's to the GPU, also after loading a state"
+            )
 
     def _check_options(self, group: Group) -> None:
         """It may also replace a value by a plain one, which `torch.load` accepts."""

@@ -75,7 +75,9 @@ class Move:
         rate = group["lr"]
         is_seen = not isinstance(rate, Tensor) or (rate.is_cpu and is_on_host(group))
         self.rate: float | Tensor = (
-            float(rate) if is_seen else rate.to(X.device, X.real.dtype).reshape(())
+            float(rate)
+            if is_seen
+            else rate.to(X.device, X.real.dtype, non_blocking=not X.is_cpu).reshape(())
         )
         self.questions: list[Tensor] = []  # `finish` needs the values of these.
         if len(X):
