@@ -90,6 +90,12 @@ def polar(*shape: int) -> Run:
     return round_trip(se.polar, *torch.randn(2, *shape))
 
 
+def frames() -> Run:
+    W, V = torch.randn(2, 64, 30, 7, dtype=torch.float64)
+    W = se.polar(W)
+    return round_trip(partial(se.stiefel.log, W), se.stiefel.exp(W, V / 7), V)
+
+
 def thin_layer() -> Run:
     return step(se.orthogonal(nn.Linear(512, 16)), torch.randn(32, 512))
 
@@ -150,7 +156,8 @@ CASES: dict[str, tuple[str, str, Callable[[], Run] | None]] = {
     "native_log_gradient": ("its gradient", "512 of size 8", partial(logarithm, gradient=True)),
     "native_log_near": ("its `near`", "512 of size 8", partial(logarithm, near=True)),
     "native_walk": ("`unwrap` on the CPU", "2000 samples of size 3", path),
-    "polar_by_schur": ("small real square matrices", "1024 of size 8", partial(polar, 1024, 8, 8)),
+    "native_stiefel": ("the canonical `stiefel.log`, real", "64 pairs of 30 x 7", frames),
+    "native_polar": ("small real matrices", "1024 of size 8", partial(polar, 1024, 8, 8)),
     "polar_by_gram": ("others of a modest condition", "4096 x 64", partial(polar, 4096, 64)),
     "once_per_forward": ("recurrence and attention", "MultiheadAttention(64, 4)", attention),
     "matrix_free": ("a large square `Linear`, few rows", "1 of size 1024", partial(stack, 1, 1024)),

@@ -148,6 +148,37 @@ SKEWEXP_API int32_t skewexp_log_near(const skewexp_plan* plan, const void* princ
 SKEWEXP_API int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* noise,
                                  void* A, uint8_t* far, int64_t count, int32_t keep_turns);
 
+/* CPU: the polar factor W of an X with at least as many `rows` as the plan's n columns, one matrix
+ * in each SIMD lane. The basis has n + 1 rows: the right singular vectors, and the values. With
+ * `proper`, a square W has a determinant of 1, and the least value may be negative. */
+SKEWEXP_API int32_t skewexp_polar(const skewexp_plan* plan, int64_t rows, int32_t proper,
+                                  const void* X, void* W, void* basis);
+
+/* CPU: Y = the gradient in X, for the cotangent G of W. */
+SKEWEXP_API int32_t skewexp_polar_adjoint(const skewexp_plan* plan, int64_t rows, const void* W,
+                                          const void* basis, const void* G, void* Y);
+
+/* A frame is the first `columns` of a rotation, and leaves at least one. The lower block of a
+ * matrix lies beyond so many rows and columns. */
+typedef struct {
+  int64_t columns;
+  double tolerance, radius; /* No step is longer than the radius. */
+} skewexp_completion;
+
+/* CPU, in double precision: Y = the rotation Q, with the columns that complete its frame turned
+ * until the lower block of its logarithm should be within the tolerance. That is for the caller to
+ * check. A matrix that needs a more careful method gets NaN as its first entry. */
+SKEWEXP_API int32_t skewexp_turn_completion(const skewexp_plan* plan,
+                                            const skewexp_completion* options, const void* Q,
+                                            void* Y);
+
+/* CPU, in double precision: Y = X, with the inverse of that iteration's Newton matrix at the
+ * logarithm A applied to its lower block. The tolerance is relative. Unless Newton's matrix is
+ * positive definite, Y may be of no use. */
+SKEWEXP_API int32_t skewexp_solve_completion(const skewexp_plan* plan,
+                                             const skewexp_completion* options, const void* A,
+                                             const void* X, void* Y);
+
 /* CPU: A from what is stored. `check` applies to SKEWEXP_FULL, and raises the alarm for a symmetric
  * part of any size that may be more than rounding. */
 SKEWEXP_API int32_t skewexp_to_skew(const skewexp_plan* plan, const void* stored, void* A,

@@ -59,8 +59,10 @@ NATIVE_LOG = Shortcut("native_log")
 NATIVE_LOG_GRADIENT = Shortcut("native_log_gradient")
 NATIVE_LOG_NEAR = Shortcut("native_log_near")
 NATIVE_WALK = Shortcut("native_walk")
-# A polar factor comes from the CPU library's Schur form or from a Gram matrix, and not from an SVD.
-POLAR_BY_SCHUR = Shortcut("polar_by_schur")
+# It computes a polar factor and its gradient, or iterates for a Stiefel logarithm and its gradient.
+NATIVE_POLAR = Shortcut("native_polar")
+NATIVE_STIEFEL = Shortcut("native_stiefel")
+# A polar factor comes from a Gram matrix, and not from an SVD.
 POLAR_BY_GRAM = Shortcut("polar_by_gram")
 
 # A recurrent or attention module computes each weight once in a forward pass.

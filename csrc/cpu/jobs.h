@@ -20,9 +20,10 @@ template <class T>
 int32_t run_as(const skewexp_plan& plan, const Request& request,
                void (*serve)(const Request&, const Call<T>&)) {
   const Pool pool{plan.parallel_for, plan.threads, FloatMode::current()};
-  // Linear maps and an adapter's inputs may be of any scale, so they keep subnormal numbers.
-  const bool is_linear = request.step == SKEWEXP_MAP || request.job == Request::rotate;
-  const FloatMode mode(pool.host_mode | (is_linear ? 0 : FloatMode::flush));
+  // Linear maps, an adapter's inputs and polar factors work at any scale, so they keep subnormals.
+  const bool is_any_scale = request.step == SKEWEXP_MAP || request.job == Request::rotate ||
+                            request.job == Request::polar;
+  const FloatMode mode(pool.host_mode | (is_any_scale ? 0 : FloatMode::flush));
   int32_t flag = 0;
   try {
     serve(request, {plan,

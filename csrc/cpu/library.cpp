@@ -70,6 +70,40 @@ int32_t skewexp_walk(const skewexp_plan* plan, const void* factors, const void* 
   return run(*plan, request);
 }
 
+int32_t skewexp_polar(const skewexp_plan* plan, int64_t rows, int32_t proper, const void* X,
+                      void* W, void* basis) {
+  if (rows < plan->n) return SKEWEXP_BAD_PLAN;
+  Request request{Request::polar, SKEWEXP_EXP, X, nullptr, basis, W};
+  request.tall = {rows, proper != 0};
+  return run(*plan, request);
+}
+
+int32_t skewexp_polar_adjoint(const skewexp_plan* plan, int64_t rows, const void* W,
+                              const void* basis, const void* G, void* Y) {
+  if (rows < plan->n) return SKEWEXP_BAD_PLAN;
+  Request request{Request::polar, SKEWEXP_MAP, W, G, const_cast<void*>(basis), Y};
+  request.tall = {rows, false};
+  return run(*plan, request);
+}
+
+static int32_t run_completion(const skewexp_plan& plan, const skewexp_completion* options,
+                              Request request) {
+  if (plan.bytes != 8 || options->columns >= plan.n || options->columns < 1)
+    return SKEWEXP_BAD_PLAN;
+  request.turning = options;
+  return run(plan, request);
+}
+
+int32_t skewexp_turn_completion(const skewexp_plan* plan, const skewexp_completion* options,
+                                const void* Q, void* Y) {
+  return run_completion(*plan, options, {Request::completion, SKEWEXP_EXP, Q, nullptr, nullptr, Y});
+}
+
+int32_t skewexp_solve_completion(const skewexp_plan* plan, const skewexp_completion* options,
+                                 const void* A, const void* X, void* Y) {
+  return run_completion(*plan, options, {Request::completion, SKEWEXP_MAP, A, X, nullptr, Y});
+}
+
 int32_t skewexp_to_skew(const skewexp_plan* plan, const void* stored, void* A, int32_t layout,
                         int32_t check) {
   return run(*plan, {Request::to_skew, SKEWEXP_MAP, nullptr, stored, nullptr, A, layout, check});

@@ -54,18 +54,6 @@ template <class LogWorkspace> struct BySchur : LogWorkspace {
   }
 };
 
-// One copy of each serves every size, since they are slow to compile.
-template <class T>
-__attribute__((noinline)) void gather_squares(Group<Scalar<T>> group, const T* items, Size size,
-                                              Pack<T>* to) {
-  group.gather(items, size.n * size.n, size, size.n, to);
-}
-template <class T>
-__attribute__((noinline)) void scatter_squares(Group<Scalar<T>> group, const Pack<T>* from,
-                                               Size size, T* items) {
-  group.scatter(from, size, size.n, items, size.n * size.n);
-}
-
 template <class T, class Team> struct LaneLogWorkspace {
   using N = Pack<T>;
   Group<Scalar<T>> group;
@@ -75,9 +63,11 @@ template <class T, class Team> struct LaneLogWorkspace {
   int sweeps;
   Team team = {};
 
-  SKEWEXP_INLINE void read(const T* items, N* to) const { gather_squares(group, items, size, to); }
+  SKEWEXP_INLINE void read(const T* items, N* to) const {
+    gather_rows(group, items, size, size.n, to);
+  }
   SKEWEXP_INLINE void write(const N* from, T* items) const {
-    scatter_squares(group, from, size, items);
+    scatter_rows(group, from, size, size.n, items);
   }
   SKEWEXP_INLINE void write_number(Real<N> number, Scalar<T>* numbers) const {
     store(numbers + group.first, number, group.count);
@@ -137,23 +127,29 @@ template <int n, class T> void run_closed_log(const Call<T>& call, Scalar<T>* dr
   });
 }
 
-template <class T> void run_log(const Call<T>& call, Scalar<T>* drift) {
+// f(space) for each group or item, by the plan's method, which is not SKEWEXP_CLOSED.
+template <class T, class F> void each_schur_space(const Call<T>& call, F f) {
   const int sweeps = call.plan.sweeps;
   if (call.plan.method == SKEWEXP_SMALL) {
     const Size size = padded_size(lane_size<T>(call.plan.n));
     const Index area = size.area(), count = Workspace<T>::count(size) + 2 * area;
     each_group(call, group_cost<T>(size.n), count, [&](Group<Scalar<T>> group, Pack<T>* memory) {
       const auto work = Workspace<Pack<T>>::in(memory + 2 * area, size, size);
-      log_item(call, drift,
-               BySchur<LaneLogWorkspace<T, LeanLanes>>{
-                   {group, size, work, memory, memory + area, sweeps}});
-    });
-  } else if (call.plan.method != SKEWEXP_CLOSED) {
-    each_large(call, 5, [&](const Threaded<T>& team, const LargeWork<T>& work, Index item) {
-      log_item(call, drift, BySchur<ThreadedLogWorkspace<T>>{{team, work, item, sweeps}});
+      f(BySchur<LaneLogWorkspace<T, LeanLanes>>{
+          {group, size, work, memory, memory + area, sweeps}});
     });
   } else {
+    each_large(call, 5, [&](const Threaded<T>& team, const LargeWork<T>& work, Index item) {
+      f(BySchur<ThreadedLogWorkspace<T>>{{team, work, item, sweeps}});
+    });
+  }
+}
+
+template <class T> void run_log(const Call<T>& call, Scalar<T>* drift) {
+  if (call.plan.method == SKEWEXP_CLOSED) {
     with_closed_size<T>(call.plan.n, [&](auto n) { run_closed_log<n>(call, drift); });
+  } else {
+    each_schur_space(call, [&](const auto& space) { log_item(call, drift, space); });
   }
 }
 

@@ -1,7 +1,9 @@
 // The jobs on real matrices. Built once for each instruction set.
+#include "cpu/completions.h"
 #include "cpu/descent.h"
 #include "cpu/jobs.h"
 #include "cpu/layers.h"
+#include "cpu/singular.h"
 #include "cpu/thin_weight.h"
 #include "cpu/time_points.h"
 
@@ -25,6 +27,11 @@ template <class T> static void by_real_job(const Request& request, const Call<T>
       return run_thin_weight(call, request.thin);
     case Request::descend:
       return run_descent(call, *request.descent);
+    case Request::polar:
+      return run_polar(call, request.tall);
+    case Request::completion:
+      if constexpr (!single<T>) run_completion(call, *request.turning);
+      return;
     default:
       return by_job(request, call);
   }

@@ -72,6 +72,18 @@ template <class T> struct Group {
   }
 };
 
+// These move whole items. One copy of each serves every size, since they are slow to compile.
+template <class T>
+__attribute__((noinline)) void gather_rows(Group<Scalar<T>> group, const T* items, Size size,
+                                           Index rows, Pack<T>* to) {
+  group.gather(items, rows * size.n, size, rows, to);
+}
+template <class T>
+__attribute__((noinline)) void scatter_rows(Group<Scalar<T>> group, const Pack<T>* from, Size size,
+                                            Index rows, T* items) {
+  group.scatter(from, size, rows, items, rows * size.n);
+}
+
 // f(group, work) for each group of the batch, with `work_count` packs of work space.
 template <class T, class F>
 SKEWEXP_INLINE void each_group(const Call<T>& call, Index cost, Index work_count, F f) {

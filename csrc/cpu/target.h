@@ -19,7 +19,9 @@ struct Request {
     rotate,
     exp_at_times,
     thin_weight,
-    descend
+    descend,
+    polar,
+    completion
   } job;
   int32_t step;  // This is SKEWEXP_MAP for a linear map or a backward pass.
   const void *A, *X;
@@ -52,6 +54,11 @@ struct Request {
     bool by_columns;
   } thin = {};
   const skewexp_descent* descent = nullptr;
+  struct Tall {
+    int64_t rows;
+    bool proper;
+  } tall = {};
+  const skewexp_completion* turning = nullptr;
 };
 
 using Entry = int32_t(const skewexp_plan& plan, const Request& request);

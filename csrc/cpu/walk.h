@@ -20,10 +20,10 @@ template <class T> void run_log_near(const Call<T>& call, Scalar<T>* unsure) {
       each_group(call, 512, 0, [&](Item group, Pack<T>*) SKEWEXP_FLATTEN {
         constexpr int n = decltype(fixed)::value;
         Pack<T> A[n * n], near[n * n];
-        gather_squares(group, call.A, {n, n}, A);
-        gather_squares(group, call.X, {n, n}, near);
+        gather_rows(group, call.A, {n, n}, n, A);
+        gather_rows(group, call.X, {n, n}, n, near);
         report(group, ClosedForm<n, Pack<T>>::move_near(A, near));
-        scatter_squares(group, A, {n, n}, call.Y);
+        scatter_rows(group, A, {n, n}, n, call.Y);
       });
     });
   }

@@ -13,6 +13,7 @@ from step_oracle import contract
 from torch.linalg import matrix_norm
 
 import torch_skewexp as se
+from torch_skewexp._switch import override
 
 SHAPES = [(1, 1), (2, 2), (3, 3), (4, 4), (9, 9), (33, 33), (70, 70), (5, 1), (3, 8), (90, 20)]
 all_dtypes = pytest.mark.parametrize("dtype", [torch.float32, F64, torch.complex64, C128], ids=str)
@@ -48,6 +49,25 @@ def test_at_any_rank_and_scale_it_is_a_nearest_matrix_with_a_finite_gradient(dev
             best = matrix_norm(X.to(C128), "nuc")
             assert ((overlaps - best).abs() <= contract(X) * best).all()
             assert torch.autograd.grad(W, leaf, torch.randn_like(W))[0].isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 3), (8, 8), (31, 31), (64, 64), (5, 1), (50, 7)])
+def test_each_kernel_on_sparse_graded_and_subnormal_matrices(any_kernel, dtype, shape):
+    (n, k), info = shape, torch.finfo(dtype)
+    sparse = torch.randint(-1, 2, (12, n, k)) * (torch.rand(12, n, k) < 1.5 / n)
+    graded = torch.randn(2, n, k, dtype=F64) * torch.logspace(0, -30, k, dtype=F64)
+    eye, dense = torch.eye(n, k, dtype=F64), torch.randn(4, n, k, dtype=F64).tanh()
+    X = torch.cat([sparse, graded, graded.flip(-1), torch.stack([eye, -eye, eye.flip(0)]), dense])
+    for scale in (1, info.tiny / 64, info.max / 8):
+        given = (scale * X).to(dtype)
+        exact = given.double() / scale
+        values = torch.linalg.svdvals(exact)
+        for proper in {False, n == k}:
+            with override({"native_polar": True}):
+                W = se.polar(given.requires_grad_(), proper=proper).detach()
+            best = values.sum(-1) - (2 * values[:, -1] * (exact.det() < 0) if proper else 0)
+            assert defect(W) <= contract(W) and (not proper or (W.det() > 0).all())
+            assert (((W * exact).sum((-2, -1)) - best).abs() <= contract(W) * values.sum(-1)).all()
 
 
 def test_proper_gives_kabschs_rotation_even_for_flat_points(device):

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from backend_choices import FORCED
 from frame_oracles import BETAS, cluster, end_of_geodesic, frames, length, velocities
 from oracles import C128, F64, close, defect, with_angles
 from step_oracle import contract
@@ -11,6 +12,7 @@ from step_oracle import contract
 import torch_skewexp as se
 from torch_skewexp import stiefel
 from torch_skewexp._ops import fixed_point, stiefel_newton
+from torch_skewexp._switch import override
 
 SIZES = [(7, 1), (3, 2), (4, 2), (5, 4), (6, 6), (12, 3), (10, 8), (64, 16)]
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
@@ -169,12 +171,27 @@ def test_nan_stays_in_its_own_matrix(device, size, metric, bad):
             assert found[1].isnan().all() and gradient[:, ::2].isfinite().all()
 
 
+@pytest.mark.parametrize("any_kernel", FORCED, indirect=True)
+@pytest.mark.parametrize("size", [(7, 1), (5, 3), (12, 3), (40, 9), (25, 16)], ids=str)
+def test_the_library_leaves_no_iteration_to_python(any_kernel, monkeypatch, size):
+    W = frames(11, *size)
+    V = velocities(W, torch.linspace(0.01, 0.75 * math.pi, 11, dtype=F64), "canonical")
+    Y, G = end_of_geodesic(W, V, "canonical").requires_grad_(), torch.randn_like(W)
+    with se.use_backend("linalg"):
+        (expected,) = torch.autograd.grad(stiefel.log(W, Y), Y, G)
+    monkeypatch.setattr(stiefel_newton, "least_residual", None)
+    monkeypatch.setattr(stiefel_newton, "within_radius", None)
+    close(found := stiefel.log(W, Y), V, 1e-12)
+    close(torch.autograd.grad(found, Y, G)[0], expected, 1e-11)
+
+
 def test_what_has_not_converged_is_nan_and_is_counted(monkeypatch):
     Ws = cluster(3, 4, 9, 3)
     Ws[:, ::2] = Ws[0, ::2].clone()
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match=r"2 of 4 log.*\(1,\)"):
         patch.setattr(stiefel_newton, "_MOST_STEPS", 1)
-        V = stiefel.log(*Ws[:2])
+        with override({"native_stiefel": False}):
+            V = stiefel.log(*Ws[:2])
     monkeypatch.setattr(fixed_point, "_MOST_STEPS", 2)
     with pytest.warns(UserWarning, match=r"2 of 4 means.*\(1,\)"):
         M = stiefel.mean(Ws)

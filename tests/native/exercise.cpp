@@ -10,6 +10,7 @@
 #include "fused.h"
 #else
 #include "composites.h"
+#include "frames.h"
 #include "logarithms.h"
 #endif
 
@@ -93,6 +94,13 @@ void both(int instruction_set, int method, int n, int batch, int sweeps = 30, do
   if (method == SKEWEXP_ADAPTIVE) return;
   logarithms<float>(plan);
   logarithms<double>(plan);
+  if (method == SKEWEXP_SMALL) {
+    for (int rows : {n, 2 * n + 1})
+      polar_factors<float>(plan, rows), polar_factors<double>(plan, rows);
+  }
+  if (method != SKEWEXP_CLOSED && n > 2 && batch > 1) {
+    for (int columns : {n / 3, n - 2}) completions(plan, columns);
+  }
   if (method == SKEWEXP_CLOSED && n != 2) return;
   exercise<std::complex<float>>(plan, norm);
   exercise<std::complex<double>>(plan, norm);

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._backends import choose, through_cpu
 from .._backends.linalg import eigh
+from .._backends.native.frames import polar_adjoint
 from .._backends.policy import AUTO, Policy
 from .._compat.host_sync import before_host_sync
 from .._compat.precision import full_precision
@@ -21,9 +22,9 @@ from .._math.batches import where
 from .._math.layouts import FULL
 from .._math.matrices import Multiply, corrected, defect_of, eye_like, inner, norm_of, skew
 from .layouts import to_skew
-from .operator import Gradients, HostSync, Rule, is_plain_backward, operator, total
+from .operator import Gradients, HostSync, Rule, dense, is_plain_backward, operator, total
 from .product import exact_product, product
-from .singular import decompose
+from .singular import decompose, is_native
 
 MAX_DEFECT = 1e-2
 
@@ -135,8 +136,10 @@ class Polar(Rule):
         return X.new_empty(X.shape), X.new_empty((*X.shape[:-2], k + 1, k))
 
     @staticmethod
-    def vjp(G: Tensor, _: object, *saved: Any) -> Gradients:
-        return (Polar.jvp((G,), *saved),)
+    def vjp(G: Tensor, _: object, X: Tensor, W: Tensor, basis: Tensor, *options: Any) -> Gradients:
+        if is_plain_backward(G, W) and is_native(kernels := choose(options[-1], W), W):
+            return (polar_adjoint(kernels, *dense((W, basis, G))),)
+        return (Polar.jvp((G,), X, W, basis, *options),)
 
     @staticmethod
     def jvp(tangents: tuple[Tensor], X: Tensor, W: Tensor, basis: Tensor, *options: Any) -> Tensor:

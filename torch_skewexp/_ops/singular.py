@@ -1,22 +1,22 @@
 """The polar factor of any matrix, with its right singular vectors and its singular values.
 
-Two ways are far quicker than LAPACK's SVD. Each serves only some matrices, and marks the others.
+Two ways are far quicker than LAPACK's SVD. The CPU library serves small real matrices, and the Gram
+matrix serves those of a modest condition.
 """
 
-import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from .._backends.base import Backend
 from .._backends.linalg import eigh
+from .._backends.native import frames
 from .._backends.native.cpu import Cpu
 from .._backends.saved import LANES_MAX_N
 from .._compat.precision import full_precision
-from .._math.factors import angles_of
-from .._math.matrices import corrected, eye_like, flat, power_of_two
-from .._switch import POLAR_BY_GRAM, POLAR_BY_SCHUR
+from .._math.matrices import corrected, flat, power_of_two
+from .._switch import NATIVE_POLAR, POLAR_BY_GRAM
 
 # For fewer entries in all, the SVD takes less time than the calls that would replace it.
 _LEAST_ENTRIES = 400
@@ -41,23 +41,6 @@ def _double(X: Tensor) -> torch.dtype:
     return torch.promote_types(X.dtype, torch.float64)
 
 
-def _by_schur(kernels: Backend, X: Tensor) -> tuple[Singular, Tensor]:
-    """For a real square X. Its singular values are the angles of [[0, -X^T], [X, 0]].
-
-    With the two halves interleaved, the CPU library's reflections never mix them. So even at
-    repeated and zero angles, each plane has one vector in each half.
-    """
-    count, n, _ = X.shape
-    A = X.new_zeros(count, n, 2, n, 2)
-    torch.mul(X, 2, out=A[:, :, 1, :, 0])  # The factors are those of the skew part.
-    factors = kernels.factor(A.view(count, 2 * n, 2 * n), False)
-    x, y, angles = factors[:, :n], factors[:, n:-1], angles_of(factors)
-    Vh, Uh = x[..., 0::2] + y[..., 0::2], y[..., 1::2] - x[..., 1::2]
-    W = kernels.multiply(Uh.mul_(torch.ones_like(angles).copysign_(angles)[..., None]).mT, Vh)
-    defect = kernels.multiply(W.mT, W).flatten(1).sub_(eye_like(W).flatten()).abs_().amax(-1)
-    return Singular(W, Vh, angles.abs()), defect <= 10 * torch.finfo(X.dtype).eps * math.sqrt(n)
-
-
 def _by_gram(kernels: Backend, X: Tensor) -> tuple[Singular, Tensor]:
     """From the eigenvectors of X^H X in double precision, which squares the condition number."""
     wide = X.to(_double(X))
@@ -76,27 +59,35 @@ def _by_gram(kernels: Backend, X: Tensor) -> tuple[Singular, Tensor]:
 
 def _singular(kernels: Backend, X: Tensor) -> Singular:
     n, k = X.shape[-2:]
-    is_small = n == k and 2 * n <= LANES_MAX_N and not X.is_complex()
     # A square matrix in double precision is seldom conditioned well enough for its Gram matrix.
-    may_serve = X.dtype != _double(X) or n >= 2 * k
-    is_worth_it = X.numel() >= _LEAST_ENTRIES
-    if isinstance(kernels, Cpu) and is_small and POLAR_BY_SCHUR.taken(is_worth_it):
-        found, is_served = _by_schur(kernels, X)
-    elif (
-        not X.is_mps and kernels.name != "linalg" and POLAR_BY_GRAM.taken(may_serve and is_worth_it)
-    ):
-        found, is_served = _by_gram(kernels, X)
-    else:
+    is_faster = (X.dtype != _double(X) or n >= 2 * k) and X.numel() >= _LEAST_ENTRIES
+    if X.is_mps or kernels.name == "linalg" or not POLAR_BY_GRAM.taken(is_faster):
         return _by_svd(X)
+    found, is_served = _by_gram(kernels, X)
     if not is_served.all():
         for part, again in zip(found, _by_svd(X[~is_served]), strict=True):
             part[~is_served] = again
     return found
 
 
-@full_precision
+def is_native(kernels: Backend, X: Tensor) -> TypeGuard[Cpu]:
+    """Whether the CPU library takes these matrices. Each fills one of its SIMD lanes."""
+    n, k = X.shape[-2:]
+    if not isinstance(kernels, Cpu) or X.is_complex() or k > LANES_MAX_N:
+        return False
+    # Lanes that stay empty cost as much as the others. The limits were measured with AVX-512.
+    return NATIVE_POLAR.taken(n * k * (k + 4) <= 100_000 + 30_000 * min(X.shape[:-2].numel(), 32))
+
+
 def decompose(kernels: Backend, X: Tensor, proper: bool) -> tuple[Tensor, Tensor]:
     """The results of the operator `polar`. With `proper`, one value may be negative."""
+    if is_native(kernels, X):
+        return frames.polar(kernels, X, proper)
+    return _decompose_in_python(kernels, X, proper)
+
+
+@full_precision
+def _decompose_in_python(kernels: Backend, X: Tensor, proper: bool) -> tuple[Tensor, Tensor]:
     shape, X = X.shape, flat(X)
     size = X.abs().amax((-2, -1), keepdim=True)
     scale, poison = power_of_two(size), size * 0

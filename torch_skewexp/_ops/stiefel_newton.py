@@ -9,26 +9,36 @@ is a stationary point of a squared length, so Newton's matrix is self-adjoint. A
 """
 
 import math
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from .._backends.base import Backend
 from .._backends.linalg import qr
+from .._backends.native.cpu import Cpu
+from .._backends.native.frames import solve_completion, turn_completion
 from .._backends.saved import State
 from .._math.factors import BOTH_BACK, TRIVIALIZED_INVERSE, on_locus
 from .._math.krylov import dot, least_residual, within_radius
 from .._math.matrices import eye_like, skew
+from .._switch import NATIVE_STIEFEL
 from .logarithm import quiet_logarithm
 from .singular import decompose
 
 _MOST_STEPS, _STEPS_AFTER_SHOOTING, _MOST_INNER_STEPS, _MOST_SHOTS = 100, 8, 200, 400
 # A step of Newton's is no longer than these, in the root mean square over the columns.
 _LONGEST_DESCENT, _LONGEST_STEP = 1.0, 0.3
+# The CPU library leaves a derivative to `least_residual` if it would be longer than this.
+_LONGEST_SOLUTION = 1e4
 
 
 def _exp(kernels: Backend, X: Tensor) -> Tensor:
     return kernels.exp(X.contiguous(), False, State.NOTHING)[0]
+
+
+def _is_native(kernels: Backend, like: Tensor) -> TypeGuard[Cpu]:
+    return isinstance(kernels, Cpu) and like.dtype == torch.float64 and NATIVE_STIEFEL.taken()
 
 
 def _generator(V: Tensor, top: float) -> Tensor:
@@ -127,6 +137,9 @@ def _solve(
     near = None if guess is None else _generator(guess, top)
     omega = skew(guess[:, :k]) if guess is not None and euclidean else None
     P = _completed(kernels, Y, None if near is None else _exp(kernels, near))
+    longest = (_LONGEST_DESCENT if guess is None else _LONGEST_STEP) * math.sqrt(k)
+    if guess is None and _is_native(kernels, P):  # The loop below checks this, and does the rest.
+        P = turn_completion(kernels, P, k, tolerance, longest)
 
     def logarithm(P: Tensor, omega: Tensor | None, near: Tensor | None) -> Tensor:
         if omega is not None:
@@ -136,7 +149,6 @@ def _solve(
     X = logarithm(P, omega, near)
     found = torch.empty_like(X)
     places, mask = torch.arange(count, device=Y.device), _mask(Y, k, euclidean)
-    longest = (_LONGEST_DESCENT if guess is None else _LONGEST_STEP) * math.sqrt(k)
     radius = mask.new_full((count, 1, 1), longest)
     for _ in range(steps):
         residual = X * -mask
@@ -214,8 +226,13 @@ def inverse_derivative(
     Z = _generator(R, 2 / top) if adjoint else _generator(Q.mH @ R @ twist, 1)
     residual = kernels.apply(H.factors, Z.contiguous(), bits) * -mask
     size = dot(Z, Z).sqrt_()
-    z = least_residual(H, residual, eps * size, 4 * m * m)
-    miss = H(z) - residual
+    z = None
+    if not euclidean and _is_native(kernels, X):
+        z = solve_completion(kernels, X, residual, k, eps, _LONGEST_SOLUTION)
+        miss = H(z) - residual
+    if z is None or not (dot(miss, miss) <= (4 * m * eps * size) ** 2).all():
+        z = least_residual(H, residual, eps * size, 4 * m * m)
+        miss = H(z) - residual
     is_lost = ~(dot(miss, miss) <= eps * size**2) | (eps * dot(z, z) > size**2)
     Z = kernels.apply(H.factors, z.add_(Z).contiguous(), bits)
     result = Q @ _velocity(Z, k, 2) @ twist.mH if adjoint else _velocity(Z, k, top)

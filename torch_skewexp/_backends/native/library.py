@@ -72,6 +72,10 @@ class Descent(ctypes.Structure):
     )
 
 
+class Completion(ctypes.Structure):
+    _fields_ = (("columns", c_int64), ("tolerance", c_double), ("radius", c_double))
+
+
 Operands = c_int64 * 12
 
 _ARGUMENTS: dict[str, list[Any]] = {
@@ -82,6 +86,10 @@ _ARGUMENTS: dict[str, list[Any]] = {
     "skewexp_log_adjoint": [c_void_p] * 5,
     "skewexp_log_near": [c_void_p] * 5,
     "skewexp_walk": [c_void_p] * 5 + [c_int64, c_int32],
+    "skewexp_polar": [c_void_p, c_int64, c_int32] + [c_void_p] * 3,
+    "skewexp_polar_adjoint": [c_void_p, c_int64] + [c_void_p] * 4,
+    "skewexp_turn_completion": [c_void_p] * 4,
+    "skewexp_solve_completion": [c_void_p] * 5,
     "skewexp_to_skew": [c_void_p] * 3 + [c_int32] * 2,
     "skewexp_to_skew_adjoint": [c_void_p] * 3 + [c_int32],
     "skewexp_product": [c_void_p] * 5,
