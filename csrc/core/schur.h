@@ -21,16 +21,15 @@ template <class N> struct Reflection {
   }
 };
 
-// Z = Z (I - v' v) on `height` rows, and the columns from lo to n. In both Z and v, the entries of
-// a row are `step` apart.
+// Z = Z (I - v' v) on `height` rows, and the columns from lo to n.
 template <int height, class N>
-SKEWEXP_INLINE void reflect(N* Z, Index ld, Index lo, Index n, const N* v, Index step = 1) {
+SKEWEXP_INLINE void reflect(N* Z, Index ld, Index lo, Index n, const N* v) {
   N dot[height] = {};
-  for (Index j = lo * step; j < n * step; j += step) {
+  for (Index j = lo; j < n; ++j) {
     SKEWEXP_UNROLL
     for (int i = 0; i < height; ++i) add_product(dot[i], Z[i * ld + j], conjugate(v[j]));
   }
-  for (Index j = lo * step; j < n * step; j += step) {
+  for (Index j = lo; j < n; ++j) {
     const N entry = v[j];
     SKEWEXP_UNROLL
     for (int i = 0; i < height; ++i) add_product(Z[i * ld + j], -dot[i], entry);

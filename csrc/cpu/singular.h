@@ -107,11 +107,26 @@ template <class V> class Singular {
     return survey;
   }
 
+  // sums[c] = the product of the column v with column c of M, for c < columns. A sum goes in
+  // pieces, since the roundings of many equal terms would add up beyond the contract.
+  static void products(V* sums, const V* v, const V* M, Index stride, Index length, Index columns) {
+    for (Index c = 0; c < columns; ++c) sums[c] = V{};
+    const Index height = length <= 1024 ? 8 : 128;
+    for (Index top = 0; top < length; top += height) {
+      const Index end = lesser(length, top + height) * stride;
+      for (Index c = 0; c < columns; ++c) {
+        V piece{};
+        for (Index i = top * stride; i < end; i += stride) piece += v[i] * M[i + c];
+        sums[c] += piece;
+      }
+    }
+  }
+
   // Replaces a row or a column by the vector of the reflection that clears its tail, and returns
   // what that leaves at its head.
   static SKEWEXP_INLINE V clear(V* line, Index stride, Index length, V& determinant) {
     V tail{};
-    for (Index i = 1; i < length; ++i) tail += line[i * stride] * line[i * stride];
+    if (length > 1) products(&tail, line + stride, line + stride, stride, length - 1, 1);
     const Reflection<V> reflection(line[0], tail);
     line[0] -= reflection.image;
     for (Index i = 0; i < length; ++i) line[i * stride] *= reflection.scale;
@@ -127,8 +142,12 @@ template <class V> class Singular {
 
   // Applies the reflection in column j of X to the columns of M from `begin` on.
   SKEWEXP_INLINE void reflect_columns(V* M, Index j, Index begin) const {
-    for (; begin + 4 <= k; begin += 4) reflect<4>(M + begin, 1, j, n, X + j, k);
-    for (; begin < k; ++begin) reflect<1>(M + begin, 1, j, n, X + j, k);
+    V* const along = third;
+    products(along + begin, X + j * k + j, M + j * k + begin, k, n - j, k - begin);
+    for (Index i = j; i < n; ++i) {
+      const V entry = X[i * k + j];
+      for (Index c = begin; c < k; ++c) M[i * k + c] -= entry * along[c];
+    }
   }
 
   // Leaves the reflections in X, and returns the determinant of them all.

@@ -26,7 +26,7 @@ def with_values(shape, values, dtype):
 
 
 @all_dtypes
-@pytest.mark.parametrize("condition", [1, 1.1, 3, 1e3])
+@pytest.mark.parametrize("condition", [1, 1.1, 3, 1e3, 3e4])
 def test_it_is_scipys_to_the_rounding_that_the_condition_allows(device, dtype, condition):
     for shape in SHAPES:
         X = with_values(shape, torch.logspace(0, -math.log10(condition), min(shape)), dtype)
@@ -68,6 +68,16 @@ def test_each_kernel_on_sparse_graded_and_subnormal_matrices(any_kernel, dtype, 
             best = values.sum(-1) - (2 * values[:, -1] * (exact.det() < 0) if proper else 0)
             assert defect(W) <= contract(W) and (not proper or (W.det() > 0).all())
             assert (((W * exact).sum((-2, -1)) - best).abs() <= contract(W) * values.sum(-1)).all()
+
+
+@pytest.mark.parametrize("shape", [(1000, 3), (8000, 4), (20000, 1), (500000, 2)], ids=str)
+def test_the_roundings_of_equal_entries_do_not_add_up(device, shape):
+    X = (
+        torch.linspace(1, 2, 32 if shape[0] < 1e5 else 4)[:, None, None]
+        .expand(-1, *shape)
+        .to(device)
+    )
+    assert defect(se.polar(X)) <= contract(X)
 
 
 def test_proper_gives_kabschs_rotation_even_for_flat_points(device):

@@ -31,8 +31,12 @@ class Singular(NamedTuple):
 
 
 def _by_svd(X: Tensor) -> Singular:
-    """In single precision, cuSOLVER's vectors are at times far from orthonormal."""
-    wide = X.cpu() if X.is_mps else X.to(_double(X)) if X.is_cuda else X
+    """In single precision, cuSOLVER's vectors are at times far from orthonormal.
+
+    So are anyone's for very long columns of equal entries, whose roundings add up.
+    """
+    wide = X.cpu() if X.is_mps else X
+    wide = wide.to(_double(X)) if X.is_cuda or X.shape[-2] > 10_000 else wide
     U, values, Vh = torch.linalg.svd(wide, full_matrices=False)
     return Singular(corrected(U @ Vh).to(X), Vh.resolve_conj().to(X), values.to(X.real))
 
@@ -43,18 +47,16 @@ def _double(X: Tensor) -> torch.dtype:
 
 def _by_gram(kernels: Backend, X: Tensor) -> tuple[Singular, Tensor]:
     """From the eigenvectors of X^H X in double precision, which squares the condition number."""
-    wide = X.to(_double(X))
+    wide, is_single = X.to(_double(X)), X.dtype != _double(X)
     squares, V = eigh(kernels.multiply(wide.mH, wide))
-    is_served = squares[:, 0] > squares[:, -1] * (1 / 16 if X.dtype == wide.dtype else 1e-12)
+    is_served = squares[:, 0] > squares[:, -1] * (1e-12 if is_single else 1 / 16)
     values = squares.clamp(min=torch.finfo(torch.float64).tiny).sqrt()
     half = V * values.rsqrt()[:, None]
-    W = kernels.multiply(wide, kernels.multiply(half, half.mH)).to(X.dtype)
-    found = Singular(
-        corrected(W, multiply=kernels.multiply),
-        V.mH.resolve_conj().to(X.dtype),
-        values.to(X.real.dtype),
-    )
-    return found, is_served
+    W = kernels.multiply(wide, kernels.multiply(half, half.mH))
+    if not is_single or (squares[:, 0] < 1e-9 * squares[:, -1]).any():
+        W = corrected(W, multiply=kernels.multiply)
+    Vh = V.mH.resolve_conj()
+    return Singular(W.to(X.dtype), Vh.to(X.dtype), values.to(X.real.dtype)), is_served
 
 
 def _singular(kernels: Backend, X: Tensor) -> Singular:

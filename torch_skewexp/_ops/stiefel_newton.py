@@ -37,8 +37,10 @@ def _exp(kernels: Backend, X: Tensor) -> Tensor:
     return kernels.exp(X.contiguous(), False, State.NOTHING)[0]
 
 
-def _is_native(kernels: Backend, like: Tensor) -> TypeGuard[Cpu]:
-    return isinstance(kernels, Cpu) and like.dtype == torch.float64 and NATIVE_STIEFEL.taken()
+def _is_native(kernels: Backend, X: Tensor, k: int) -> TypeGuard[Cpu]:
+    """A completion of one column has nowhere to turn."""
+    is_served = isinstance(kernels, Cpu) and X.dtype == torch.float64
+    return is_served and NATIVE_STIEFEL.taken(X.shape[-1] > k + 1)
 
 
 def _generator(V: Tensor, top: float) -> Tensor:
@@ -138,7 +140,8 @@ def _solve(
     omega = skew(guess[:, :k]) if guess is not None and euclidean else None
     P = _completed(kernels, Y, None if near is None else _exp(kernels, near))
     longest = (_LONGEST_DESCENT if guess is None else _LONGEST_STEP) * math.sqrt(k)
-    if guess is None and _is_native(kernels, P):  # The loop below checks this, and does the rest.
+    if guess is None and _is_native(kernels, P, k):
+        # The loop below checks this, and does whatever is left.
         P = turn_completion(kernels, P, k, tolerance, longest)
 
     def logarithm(P: Tensor, omega: Tensor | None, near: Tensor | None) -> Tensor:
@@ -227,7 +230,7 @@ def inverse_derivative(
     residual = kernels.apply(H.factors, Z.contiguous(), bits) * -mask
     size = dot(Z, Z).sqrt_()
     z = None
-    if not euclidean and _is_native(kernels, X):
+    if not euclidean and _is_native(kernels, X, k):
         z = solve_completion(kernels, X, residual, k, eps, _LONGEST_SOLUTION)
         miss = H(z) - residual
     if z is None or not (dot(miss, miss) <= (4 * m * eps * size) ** 2).all():
