@@ -33,10 +33,10 @@ class Singular(NamedTuple):
 def _by_svd(X: Tensor) -> Singular:
     """In single precision, cuSOLVER's vectors are at times far from orthonormal.
 
-    So are anyone's for very long columns of equal entries, whose roundings add up.
+    So are anyone's for long columns of equal entries, whose roundings add up.
     """
     wide = X.cpu() if X.is_mps else X
-    wide = wide.to(_double(X)) if X.is_cuda or X.shape[-2] > 10_000 else wide
+    wide = wide.to(_double(X)) if X.is_cuda or X.shape[-2] >= 1000 else wide
     U, values, Vh = torch.linalg.svd(wide, full_matrices=False)
     return Singular(corrected(U @ Vh).to(X), Vh.resolve_conj().to(X), values.to(X.real))
 
