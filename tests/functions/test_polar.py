@@ -80,6 +80,14 @@ def test_the_roundings_of_equal_entries_do_not_add_up(device, shape):
     assert defect(se.polar(X)) <= contract(X)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+@pytest.mark.parametrize("rows", [16384, 2_000_000])
+def test_nor_do_they_in_a_matrix_that_is_nearly_orthogonal(device, dtype, rows):
+    X = torch.linspace(1.001, 1.05, 8)[:, None, None].repeat(1, rows, 1) / math.sqrt(rows)
+    W = se.polar(X.to(device, dtype))
+    assert W.dtype == dtype and defect(W) <= contract(X)
+
+
 def test_proper_gives_kabschs_rotation_even_for_flat_points(device):
     points = torch.randn(200, 12, 3, dtype=F64) * torch.tensor([1, 1, 1e-3])
     targets = points @ se.expm(se.skew(torch.randn(200, 3, 3, dtype=F64))).mT

@@ -105,9 +105,13 @@ def polar_factor(X: Tensor, policy: Policy, proper: bool = False) -> Tensor:
     """W for a tall or square X, with no derivative."""
     before_host_sync(X)
     if X.numel() > 0 and not proper:
-        defect = defect_of(X, times := _times_by(policy))
+        # In single precision, the roundings of so many equal entries add up beyond the contract.
+        is_long = X.shape[-2] > 16384 and not X.is_mps
+        W = X.to(torch.promote_types(X.dtype, torch.float64)) if is_long else X
+        defect = defect_of(W, times := _times_by(policy))
         if defect.abs().amax() <= 0.5 and ((size := _bound_on(defect, times)) <= 0.5).all():
-            return _iterate(X, defect, size, times).clone(memory_format=torch.contiguous_format)
+            W = _iterate(W, defect, size, times)
+            return W.to(X.dtype, copy=True, memory_format=torch.contiguous_format)
     return Polar.kernel(X.contiguous().resolve_conj(), proper, policy)[0]
 
 
