@@ -13,14 +13,16 @@ import argparse
 import functools
 import math
 import multiprocessing
+import os
 import subprocess
 import sys
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from multiprocessing.connection import Connection
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
@@ -100,6 +102,12 @@ def measure(name: str, route: Route, options: dict[str, Any], seconds: float) ->
         with se.use_backend(route.backend):
             error = case.error(**options)
     return [error, 1e3 * race({"ours": run}, seconds, rounds=2)["ours"]]
+
+
+def run_once(name: str, options: dict[str, Any]) -> None:
+    torch.set_num_threads(1)
+    report_cases.build(name, options["dtype"]).make(**options)()
+    torch.cuda.empty_cache()
 
 
 def megabytes(run: Run, device: torch.device) -> float:
@@ -183,9 +191,13 @@ class Worker:
         for note in [*heard, fault] if fault else heard:
             self.notes.setdefault(note, title)
         if fault:
+            self.stop()
+        return result
+
+    def stop(self) -> None:
+        if self.process is not None:
             self.process.kill()
             self.process = None
-        return result
 
 
 def report_row(
@@ -205,6 +217,21 @@ def report_row(
     verdict = error if error <= 1 else f"WRONG: {error:.3g}"
     row(name, route, verdict, milliseconds, *counts, "; ".join(ratios))
     return error <= 1
+
+
+def compile_ahead(rows: list[tuple[str, dict[str, Any]]], seconds: float) -> None:
+    """Runs the rows once on many cores, so that Triton then finds its kernels on disk."""
+    end, waiting = time.monotonic() + seconds, rows[::-1]
+
+    def work(_: int) -> None:
+        worker = Worker(seconds, end - time.monotonic())
+        with suppress(IndexError):
+            while worker.time_left():
+                worker.call("", run_once, *waiting.pop())
+        worker.stop()
+
+    with ThreadPool(count := min(12, max(1, (os.cpu_count() or 1) * 3 // 4))) as pool:
+        pool.map(work, range(count))
 
 
 def describe_machine() -> None:
@@ -257,6 +284,14 @@ def main() -> int:
     worker, right, left_out = Worker(arguments.timeout, 60 * arguments.minutes), [], []
     with arguments.output.open("w") as file, redirect_stdout(Tee(file)):
         describe_machine()
+        on_tensor_cores = [
+            (name, options)
+            for options, names in sections(arguments)
+            for name in names
+            if options["device"].type == "cuda" and options["dtype"].to_real() == torch.float32
+        ]
+        if on_tensor_cores:
+            compile_ahead(on_tensor_cores, worker.time_left() / 4)
         for options, names in sections(arguments):
             print(f"\n## {options['device']}, {options['dtype']}")
             counts = "launches", "host syncs", "peak MB"

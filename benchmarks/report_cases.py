@@ -72,15 +72,11 @@ def _generators(batch: int, n: int, dtype: torch.dtype) -> Tensor:
     return A * (NORM / (2 * math.sqrt(n) * A.std()))  # This is the edge of Wigner's semicircle.
 
 
-def _through_cpu(make: Maker) -> Maker:
-    """The same call on the CPU, and as much traffic each way as its result makes."""
-
-    def on_cpu(device: torch.device, **to: Any) -> Run:
-        run = make(device="cpu", **to)
-        on_device = run().to(device)
-        return lambda: (on_device.cpu(), run().to(device))[1]
-
-    return on_cpu
+def _through_cpu(function: Callable[..., Tensor], *inputs: Tensor) -> Maker:
+    """The same call on copies on the CPU, with its result brought back."""
+    return _function(
+        lambda *given: function(*(X.cpu() for X in given)).to(given[0].device), *inputs
+    )
 
 
 def _forcing(make: Maker, **shortcuts: bool) -> Maker:
@@ -105,25 +101,26 @@ def _all_maps(geometry: Any, Q: Tensor) -> Tensor:
     return geometry.mean(torch.stack(ends)) * geometry.distance(W, Y)[..., None, None]
 
 
-# Each function takes a skew matrix of norm NORM, a random matrix, and the first one's exponential.
-FUNCTIONS: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
-    "skew": lambda A, X, Q: _function(se.skew, X),
-    "expm_at_many_t": lambda A, X, Q: _function(lambda A: se.expm(A, t=_time_points(A)), A),
-    "expm_at_one_t": lambda A, X, Q: _function(partial(se.expm, t=torch.tensor(0.5)), A),
-    "expm_multiply": lambda A, X, Q: _function(se.expm_multiply, A, X[..., :4]),
-    "dexp": lambda A, X, Q: _function(se.dexp, A, X),
-    "dexp_adjoint": lambda A, X, Q: _function(se.dexp_adjoint, A, X),
+# Each gives a function and its inputs, from a skew matrix of norm NORM, a random matrix, and the
+# first one's exponential.
+FUNCTIONS: dict[str, Callable[[Tensor, Tensor, Tensor], tuple]] = {
+    "skew": lambda A, X, Q: (se.skew, X),
+    "expm_at_many_t": lambda A, X, Q: (lambda A: se.expm(A, t=_time_points(A)), A),
+    "expm_at_one_t": lambda A, X, Q: (partial(se.expm, t=torch.tensor(0.5)), A),
+    "expm_multiply": lambda A, X, Q: (se.expm_multiply, A, X[..., :4]),
+    "dexp": lambda A, X, Q: (se.dexp, A, X),
+    "dexp_adjoint": lambda A, X, Q: (se.dexp_adjoint, A, X),
 }
-WITH_HOST_SYNC: dict[str, Callable[[Tensor, Tensor, Tensor], Maker]] = {
-    "dexp_inv": lambda A, X, Q: _function(lambda X, A: se.dexp_inv(A, X), X, A),
-    "schur": lambda A, X, Q: _function(lambda X, A: se.schur(A).dexp(X), X, A),
-    "conjugate_distance": lambda A, X, Q: _function(lambda A: se.conjugate_distance(A.detach()), A),
-    "logm": lambda A, X, Q: _function(se.logm, Q),
-    "logm_near": lambda A, X, Q: _function(lambda Q, A: se.logm(Q, near=0.9 * A), Q, A),
-    "polar": lambda A, X, Q: _function(se.polar, Q + X / (4 * math.sqrt(X.shape[-1]))),
-    "stiefel": lambda A, X, Q: _function(partial(_all_maps, se.stiefel), Q),
-    "grassmann": lambda A, X, Q: _function(partial(_all_maps, se.grassmann), Q),
-    "unwrap": lambda A, X, Q: _function(se.unwrap, se.expm(A, t=_time_points(A))),
+WITH_HOST_SYNC: dict[str, Callable[[Tensor, Tensor, Tensor], tuple]] = {
+    "dexp_inv": lambda A, X, Q: (lambda X, A: se.dexp_inv(A, X), X, A),
+    "schur": lambda A, X, Q: (lambda X, A: se.schur(A).dexp(X), X, A),
+    "conjugate_distance": lambda A, X, Q: (lambda A: se.conjugate_distance(A.detach()), A),
+    "logm": lambda A, X, Q: (se.logm, Q),
+    "logm_near": lambda A, X, Q: (lambda Q, A: se.logm(Q, near=0.9 * A), Q, A),
+    "polar": lambda A, X, Q: (se.polar, Q + X / (4 * math.sqrt(X.shape[-1]))),
+    "stiefel": lambda A, X, Q: (partial(_all_maps, se.stiefel), Q),
+    "grassmann": lambda A, X, Q: (partial(_all_maps, se.grassmann), Q),
+    "unwrap": lambda A, X, Q: (se.unwrap, se.expm(A, t=_time_points(A))),
 }
 
 
@@ -261,7 +258,7 @@ def _peers(kind: str, make: Maker, A: Tensor, X: Tensor) -> dict[str, Maker]:
     if kind == "expm_multiply":
         by_hand = _function(lambda A, X: se.expm(A) @ X, A, X[..., :4])
         return {"by hand": by_hand, "the series": _forcing(make, action=True, action_series=True)}
-    return {"through the CPU": _through_cpu(make)} if kind in WITH_HOST_SYNC else {}
+    return {}
 
 
 def _parse(name: str) -> tuple[str, int, int]:
@@ -287,10 +284,10 @@ def build(name: str, dtype: torch.dtype) -> Case:
     if kind not in ("expm", *FUNCTIONS, *WITH_HOST_SYNC):
         return _layer(kind, *sizes, dtype)
     X = torch.randn_like(A := _generators(*sizes, dtype))
-    if kind == "expm":
-        make = _function(se.expm, A)
-    else:
-        make = (FUNCTIONS | WITH_HOST_SYNC)[kind](A, X, se.expm(A) if kind in WITH_HOST_SYNC else A)
+    if kind in WITH_HOST_SYNC:
+        call = WITH_HOST_SYNC[kind](A, X, se.expm(A))
+        return Case(_function(*call), sizes[1], {"through the CPU": _through_cpu(*call)})
+    make = _function(se.expm, A) if kind == "expm" else _function(*FUNCTIONS[kind](A, X, A))
     return Case(make, sizes[1], _peers(kind, make, A, X))
 
 

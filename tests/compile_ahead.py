@@ -72,10 +72,12 @@ def checked_launches(library):
     def run(kernel, grid, *args, **options):
         compiled = kernel.warmup(*args, grid=grid, **options)
         kinds = zip(flattened(args), flattened(compiled.src.signature.values()), strict=False)
-        expected = [low_bits(value) for value, kind in kinds if kind != "constexpr"]
-        ctypes.c_int.in_dll(library, "count").value = len(expected)
+        passed = [value for value, kind in kinds if kind != "constexpr"]
+        ctypes.c_int.in_dll(library, "count").value = len(passed)
         with_grid(kernel, grid)(*args, **options)
-        assert (ctypes.c_uint * len(expected)).in_dll(library, "received")[:] == expected
+        received = (ctypes.c_uint * len(passed)).in_dll(library, "received")
+        for value, bits in zip(passed, received, strict=True):
+            assert low_bits(value) == (bits % 256 if isinstance(value, bool) else bits)
         if compiled.hash not in seen:
             seen.add(compiled.hash)
             print(json.dumps(describe(compiled)))

@@ -2,7 +2,12 @@
 
 import contextlib
 import functools
+import math
+import random
+import threading
+import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -60,6 +65,19 @@ def _round_as_a_gpu_does(monkeypatch):
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
 
 
+def _take_bools(monkeypatch):
+    """The interpreter of Triton 3.6 fails on an argument that is a bool."""
+    tl, interpreter = needs("triton.language"), needs("triton.runtime.interpreter")
+    convert = interpreter._implicit_cvt
+
+    def converted(value):
+        if not isinstance(value, bool):
+            return convert(value)
+        return tl.tensor(interpreter.TensorHandle(np.array([value]), tl.int1), tl.int1)
+
+    monkeypatch.setattr(interpreter, "_implicit_cvt", converted)
+
+
 _BLOCK_TYPES, _TENSOR_FIELDS, _NUMPY_TYPES = {}, {}, {}
 
 
@@ -101,6 +119,7 @@ def on_tensor_cores(monkeypatch, device):
     if triton.__version__.startswith("3.6.") and np.lib.NumpyVersion(np.__version__) >= "2.4.0":
         pytest.skip("the interpreter of Triton 3.6 needs NumPy 2.3 or older")
     _round_as_a_gpu_does(monkeypatch)
+    _take_bools(monkeypatch)
     _remember_types(monkeypatch)
     load = functools.partial(tensor_cores.load, lambda _: _backends.MATMUL)
     monkeypatch.setattr(_backends, "TRITON", trusted(load))
@@ -138,3 +157,53 @@ def counting_launches(counter):
     finally:
         for kind, original in originals.items():
             kind.__getitem__ = original
+
+
+def run_programs_at_once(monkeypatch):
+    """Gives each program of the interpreter a thread, so that they overlap as on a GPU.
+
+    Returns the set of programs that have stored anything.
+    """
+    interpreter = needs("triton.runtime.interpreter")
+    builder, own, workers = interpreter.InterpreterBuilder, threading.local(), set()
+    run, set_grid = interpreter.GridExecutor.__call__, builder.set_grid_dim
+    store, atomic, programs = builder.create_masked_store, builder.create_atomic_rmw, []
+
+    def overlapping(executor, *args, **options):
+        kernel, count = executor.fn, math.prod(executor.grid)
+
+        def program(place, arguments):
+            own.place = place
+            kernel(**arguments)
+
+        def start(**arguments):
+            programs.append(pool.submit(program, own.place, arguments))
+            if len(programs) == count:
+                for started in programs:
+                    started.result()
+
+        def just_before_the_programs(*grid):
+            executor.fn = start
+            set_grid(*grid)
+
+        programs.clear()
+        monkeypatch.setattr(builder, "set_grid_dim", just_before_the_programs)
+        with ThreadPoolExecutor(count) as pool:
+            return run(executor, *args, **options)
+
+    def noted_store(self, pointers, values, *args):
+        if values.data.size > 1:
+            workers.add(own.place)
+        return store(self, pointers, values, *args)
+
+    def yielding_atomic(*args):
+        assert not any(program.done() and program.exception() for program in programs)
+        time.sleep(random.uniform(0, 1e-3))
+        return atomic(*args)
+
+    place = property(lambda _: own.place, lambda _, value: setattr(own, "place", value))
+    monkeypatch.setattr(builder, "grid_idx", place, raising=False)
+    monkeypatch.setattr(builder, "create_masked_store", noted_store)
+    monkeypatch.setattr(builder, "create_atomic_rmw", yielding_atomic)
+    monkeypatch.setattr(interpreter.GridExecutor, "__call__", overlapping)
+    return workers

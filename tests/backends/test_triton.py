@@ -11,7 +11,7 @@ import pytest
 import torch
 from counting import counting, saved_by
 from extras import needs
-from gpu_kernels import counting_launches
+from gpu_kernels import counting_launches, run_programs_at_once
 from layer_kinds import moved
 from oracles import (
     F64,
@@ -71,9 +71,23 @@ def test_larger_matrices_meet_the_contract(tensor_cores, dtype, n, norm):
     assert_contract(torch.stack([A, 1e-4 * A]).to(tensor_cores, dtype))
 
 
-def test_large_tiles(tensor_cores, monkeypatch):
-    monkeypatch.setattr("torch_skewexp._backends.triton.product._ENOUGH_TILES", 1)
-    assert_contract(with_norm(uniform(200), 2).to(tensor_cores, F32))
+@pytest.mark.parametrize(("n", "dtype"), [(250, F32), (120, C64)], ids=str)
+def test_large_tiles(tensor_cores, dtype, n):
+    from torch_skewexp._backends.triton.large import _plan
+
+    batch = 2 if tensor_cores.type == "cpu" else 70
+    A = with_norm(draw(dtype, batch, n), 2).to(tensor_cores, dtype)
+    assert _plan(batch, n, dtype.is_complex, A.device).tiles.N == 128
+    assert_contract(A)
+
+
+def test_large_tiles_of_a_product(tensor_cores, monkeypatch):
+    from torch_skewexp._backends.triton import product
+
+    monkeypatch.setattr(product, "_ENOUGH_TILES", 1)
+    A, B = torch.randn(2, 1, 250, 250, device=tensor_cores)
+    expected = A.double() @ B.double()
+    assert (product.of_any_scale(A, B) - expected).norm() <= 4 * EPS * expected.norm()
 
 
 @pytest.mark.parametrize("n", [2, 4, 16, 66])
@@ -105,6 +119,47 @@ def test_extreme_values(tensor_cores, dtype, n):
     assert defect(Q) <= 20 * EPS * math.sqrt(n) and gradient.isfinite().all()
 
 
+def test_the_largest_entries_of_float32(tensor_cores):
+    signs = torch.ones(127, 127, device=tensor_cores).tril(-1)
+    assert defect(se.expm(3.4e38 * (signs - signs.T))) <= 20 * EPS * math.sqrt(127)
+
+
+@pytest.mark.parametrize("n", [20, 70])
+def test_each_matrix_of_a_batch_is_as_it_is_alone(tensor_cores, n):
+    norms = torch.tensor([1e-9, 1, 40], dtype=F64)[:, None, None]
+    A = with_norm(uniform(3, n), norms).to(tensor_cores, F32)
+    together = value_and_gradient(A, G := torch.randn_like(A))
+    for item in range(3):
+        for found, alone in zip(together, value_and_gradient(A[item], G[item]), strict=True):
+            assert torch.equal(found[item], alone)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the next test does this on a GPU")
+def test_a_team_in_threads_gives_the_bits_of_one_program(tensor_cores, monkeypatch):
+    layer = layer_at(66, 66, F32, 15)  # At this norm the squarings end with a repair.
+    X, G = layer.parametrizations.weight.original, torch.randn(66, 66)
+    alone = (W := layer.weight), *torch.autograd.grad(W, X, G)
+    workers = run_programs_at_once(monkeypatch)
+    together = (W := layer.weight), *torch.autograd.grad(W, X, G)
+    assert len(workers) == 4 and all(map(torch.equal, together, alone))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(("batch", "n"), [(1, 200), (3, 1000), (500, 96), (37, 256)])
+def test_teams_that_compete_for_the_gpu_give_the_same_bits_every_time(batch, n):
+    """Several streams run them at once, so only a part of some teams is running at any time."""
+    A, G = torch.randn(2, batch, n, n, device="cuda") * 4 / math.sqrt(n)
+    A, streams, found = skew(A), [torch.cuda.Stream() for _ in range(4)], []
+    expected = value_and_gradient(A, G)
+    torch.cuda.synchronize()
+    with se.use_backend("auto", max_norm=10):
+        for stream in streams * 10:
+            with torch.cuda.stream(stream):
+                found.append(value_and_gradient(A, G))
+    torch.cuda.synchronize()
+    assert all(all(map(torch.equal, results, expected)) for results in found)
+
+
 @pytest.mark.parametrize("max_norm", [None, 1])
 @pytest.mark.parametrize(("n", "dtype"), [(7, F32), (65, F32), (33, C64)], ids=str)
 def test_nan_and_inf_stay_in_their_matrix(tensor_cores, dtype, n, max_norm):
@@ -121,12 +176,12 @@ def bounded(device, max_norm):
 
 
 @pytest.mark.parametrize("max_norm", [0, 1, 4, 1e4])
-def test_max_norm_needs_no_sync_and_gives_the_right_result_or_nan(tensor_cores, max_norm):
+def test_max_norm_needs_no_sync_and_any_norm_is_right(tensor_cores, max_norm):
     A = max_norm * torch.stack([with_angles([1] * 33, 66), with_angles([1], 66)]).float()
     beyond = (4 * max_norm + 2) * with_angles([1], 66).to(tensor_cores, F32)
     with bounded(tensor_cores, max_norm):
         assert_contract(A.to(tensor_cores))
-        assert all(M.isnan().all() for M in value_and_gradient(beyond, beyond))
+        assert_contract(beyond)
         assert cost(lambda: value_and_gradient(beyond, beyond))[1] == 0
 
 
@@ -242,9 +297,10 @@ def test_the_launches_of_a_round_trip(tensor_cores, norm):
         return cost(lambda: torch.autograd.grad(layer.weight, X, G))
 
     assert of_function(64) == of_function(32, C64) == (3, 1) and of_layer(64, 64) == (2, 0)
-    large = [of_function(65), of_function(200), of_function(33, C64), of_layer(96, 96)]
+    assert of_function(65) == of_function(200) == of_function(33, C64) == (5, 1)
+    assert of_layer(96, 96) == (4, 0)
     thin = [of_layer(4, 512), of_layer(512, 4), of_layer(64, 200), of_layer(17, 40, dtype=C64)]
-    assert all(launches <= 25 and syncs == 1 for launches, syncs in large + thin)
+    assert all(launches <= 25 and syncs == 1 for launches, syncs in thin)
 
 
 def rotated_exactly(x, packed, G, layout, transposed):
@@ -335,7 +391,7 @@ def test_faulty_kernels_are_replaced(guard, tensor_cores, monkeypatch, fault):
     if fault == "differ":
         monkeypatch.setattr(series, "radius", lambda _: 3.0)
     else:
-        monkeypatch.setattr(small, "_skew_kernel", None)
+        monkeypatch.setattr(small, "_exp_kernel", None)
     with pytest.warns(UserWarning, match=f"Triton kernels failed.*{fault}") as heard:
         for n in (9, 70):
             assert_contract(with_norm(uniform(n), 2.5).to(tensor_cores, F32))
@@ -350,7 +406,7 @@ def test_the_kernels_compile_and_launch(tmp_path, capability, shared_kb):
     result = python(tmp_path, script, str(capability), TRITON_INTERPRET="0")
     assert result.returncode == 0 and not result.stderr, result.stderr
     kernels = list(map(json.loads, result.stdout.splitlines()))
-    assert len({kernel["name"] for kernel in kernels}) == 9
+    assert len({kernel["name"] for kernel in kernels}) == 10
     for kernel in kernels:
-        multiplies = kernel["name"].split("_")[1] in ("skew", "gram", "product", "rotate")
+        multiplies = kernel["name"] not in ("_pack_kernel", "_diagonal_kernel", "_top_kernel")
         assert kernel["tensor cores"] == multiplies and kernel["shared bytes"] <= 1024 * shared_kb

@@ -20,7 +20,8 @@ from .base import Backend
 from .linalg import Linalg
 
 SIZES = (2, 3, 4, 7, 13, 32, 50, 80)  # Each size reaches another kernel.
-_SIZE_FOR = [7, 7, 2, 3, 4, *[7] * 4, *[13] * 8, *[32] * 16, *[50] * 32]
+# Triton compiles a kernel apart for multiples of 16. Each n is checked on the one that it will use.
+_SIZE_FOR = [7, 7, 2, 3, 4, *[7] * 4, *[13] * 7, 16, *[29] * 15, 32, *[50] * 15, 64, *[50] * 15, 64]
 
 
 class LaunchError(RuntimeError):
@@ -118,7 +119,7 @@ class Guard:
         self.faults: dict[torch.device, str] = {}
 
     def on(self, like: Tensor, n: int, job: Job) -> Backend | None:
-        size = _SIZE_FOR[n] if n < len(_SIZE_FOR) else SIZES[-1]
+        size = _SIZE_FOR[n] if n < len(_SIZE_FOR) else 70 if n % 16 else 80
         case = like.device, like.dtype, size, job
         if case not in self.passed and like.device not in self.faults:
             with self.lock:

@@ -29,10 +29,23 @@ def _capability(device: torch.device) -> tuple[int, int]:
     return torch.cuda.get_device_capability(device) if device.type == "cuda" else (9, 0)
 
 
+@functools.cache
+def processor_count(device: torch.device) -> int:
+    """The interpreter gets a few, so that some of its programs find no work left."""
+    return (
+        torch.cuda.get_device_properties(device).multi_processor_count
+        if device.type == "cuda"
+        else 2
+    )
+
+
 def fits(like: Tensor, n: int) -> bool:
     """The kernels count the places within a matrix in 32 bits."""
     rows = like.shape[-2] if like.dim() > 1 else n
-    return like.dtype in (torch.float32, torch.complex64) and max(rows, n) * n < 2**29
+    return (
+        like.dtype in (torch.float32, torch.complex64)
+        and max(rows, n) * n << 2 * like.is_complex() < 2**29
+    )
 
 
 def pays(like: Tensor, n: int, job: Job) -> bool:

@@ -1,226 +1,155 @@
-"""The exponential of matrices of any size, with one launch for each product of the polynomial.
+"""An exponential or its derivative in one launch, for matrices of any size.
 
-All batches are flat, and one number of squarings serves a whole batch. A *bound* on A is the eighth
-root of half the squared Frobenius norm of the real form of A^4. It is at least the largest angle.
+Each matrix takes its own number of squarings, so any norm is served with no host sync. The
+exponential leaves its *stages* for the derivative: its notes, and the slots that it has kept.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-import triton
-import triton.language as tl
 from torch import Tensor
 
-from ..._compat.host_sync import before_host_sync
-from ..._math.layouts import FULL
-from .launch import as_real, launch, real_size, tile_count
-from .product import (
-    Matrix,
-    Product,
-    Result,
-    Sum,
-    combine,
-    corrected,
-    matrix,
-    multiply,
-    sums_of_square,
-    times,
-    times_length,
-)
-from .series import COEFFICIENTS, GRAM_LIMIT, LIMIT, REPAIR_PERIOD, radius
-from .stored import is_suspect, largest_bits, load_stored, store_stored
+from ..._math.layouts import FULL, dense_shape
+from ..one_launch import Launch
+from ..tensor_cores import has_fast_halves, processor_count
+from .large_kernels import KEPT, NOTES, SPARE, SPARE_FOR_DERIVATIVE, derivative_kernel, exp_kernel
+from .launch import launch, tile_count
+from .series import GRAM_LIMIT, LIMIT, radius
+from .slots import Tiles
+from .stored import Form, Has, compiled_layout, optional, skew_form
 
-X1, X2, X3, X4, X5, X6, X7, Y2 = COEFFICIENTS
-# The first product comes before the norm is known. It takes entries up to this size.
-LARGEST_ENTRY = 2.0**14
-# Up to this many squarings, the result is orthogonal to within a third of the contract.
-FEW_SQUARINGS = 4
-# The rough product may put a bound off by this factor.
-MARGIN = 1.01
-_SIDE = 64
+_PLAIN, _ADJOINT, _UPPER_HALF = Form(1.0, 0.0), Form(0.0, 1.0), Form(1.0, 0.0, has_half=True)
+_GRAM_HEADROOM = GRAM_LIMIT / LIMIT
 
 
-@triton.jit
-def _convert_kernel(
-    source: tl.tensor,
-    target: tl.tensor,
-    lengths: tl.tensor,
-    surveys: tl.tensor,
-    n: int,
-    straight: float,
-    transposed: float,
-    FROM: tl.constexpr,
-    TO: tl.constexpr,
-    SIDE: tl.constexpr,
-    COMPLEX: tl.constexpr,
-) -> None:
-    across = tl.cdiv(n << COMPLEX, SIDE)
-    item, tile = tl.program_id(0) // (across * across), tl.program_id(0) % (across * across)
-    item = item.to(tl.int64)
-    row = (tile // across * SIDE + tl.arange(0, SIDE))[:, None]
-    column = (tile % across * SIDE + tl.arange(0, SIDE))[None, :]
-    S = load_stored(source, item, n, row, column, FROM, COMPLEX)
-    facing = load_stored(source, item, n, column, row, FROM, COMPLEX)
-    Y = S * straight + facing * transposed
-    if lengths is not None:
-        Y = times_length(Y, lengths, item)
-    store_stored(target, item, n, row, column, Y, TO, COMPLEX)
-    if surveys is not None:
-        tl.store(surveys + 2 * tl.program_id(0), largest_bits(S))
-        tl.store(surveys + 2 * tl.program_id(0) + 1, largest_bits(S + facing))
+class _Program(NamedTuple):
+    """How one program computes its tiles."""
+
+    rows: int
+    columns: int
+    depth: int
+    warps: int
+    slabs_ahead: int
+    neighbours: int  # This many programs fit on one multiprocessor.
 
 
-def convert(
-    source: Tensor,
-    target: Tensor,
-    layouts: tuple[int, int],
-    weights: tuple[float, float],
-    lengths: Tensor | None = None,
-    check: bool = False,
-) -> Tensor | None:
-    """Fills `target` with a combination of S and S^H, for the S that `source` stores.
-
-    Both are contiguous, and at least one has the layout FULL. With `check`, it returns what
-    `measure` needs for that.
-    """
-    shape = (source if layouts[0] == FULL else target).shape
-    batch, n = shape[:-2].numel(), shape[-1]
-    tiles = tile_count(real_size(n, source), _SIDE) ** 2
-    surveys = source.new_empty((batch, tiles, 2), dtype=torch.int32) if check else None
-    arguments = as_real(source), as_real(target), lengths, surveys, n, *weights, *layouts
-    launch(_convert_kernel, (batch * tiles,), source, *arguments, _SIDE, int(source.is_complex()))
-    return surveys
+_SMALL_TILES, _LARGE_TILES = _Program(64, 64, 32, 4, 4, 2), _Program(128, 128, 32, 8, 4, 1)
 
 
-@triton.jit
-def _verdict_kernel(
-    sums: tl.tensor,
-    surveys: tl.tensor,
-    verdicts: tl.tensor,
-    sum_count: int,
-    survey_count: int,
-    n: int,
-    reach: float,
-    COMPLEX: tl.constexpr,
-) -> None:
-    """Writes a matrix's bound, whether it is suspect, and the two parts of its poison."""
-    item, lane = tl.program_id(0).to(tl.int64), tl.arange(0, 256)
-    total = tl.zeros((256,), tl.float32)
-    for start in range(0, sum_count, 256):
-        total += tl.load(sums + item * sum_count + start + lane, start + lane < sum_count, 0.0)
-    bound = tl.sqrt(tl.sqrt(tl.sqrt(tl.sum(total) * (1.0 if COMPLEX else 0.5))))
-    suspect = bound < 0
-    if surveys is not None:
-        size, asymmetry = tl.zeros((256,), tl.int32), tl.zeros((256,), tl.int32)
-        for start in range(0, survey_count, 256):
-            places, inside = surveys + 2 * (item * survey_count + start + lane), start + lane
-            size = tl.maximum(size, tl.load(places, inside < survey_count, 0))
-            asymmetry = tl.maximum(asymmetry, tl.load(places + 1, inside < survey_count, 0))
-        suspect = is_suspect(tl.max(size), tl.max(asymmetry), n, COMPLEX)
-    tl.store(verdicts + 4 * item, tl.where(bound <= reach, bound, float("inf")))
-    tl.store(verdicts + 4 * item + 1, suspect.to(tl.float32))
-    poison = tl.where((bound <= reach) & ~suspect, 0.0, float("nan"))
-    tl.store(verdicts + 4 * item + 2 + tl.arange(0, 2), poison)
+class _Plan(NamedTuple):
+    side: int
+    members: int  # This is the number of programs for each matrix.
+    tiles: Tiles
+    options: dict[str, int]
 
 
-class Measured(NamedTuple):
-    A: Tensor
-    square: Tensor
-    verdicts: Tensor
+@functools.lru_cache(maxsize=256)
+def _plan(batch: int, n: int, is_complex: bool, device: torch.device) -> _Plan:
+    side, processors = 16 * tile_count(n << is_complex, 16), processor_count(device)
 
-    def read(self) -> tuple[float, bool]:
-        """The largest bound, or inf beyond the reach, and whether any matrix is suspect."""
-        before_host_sync(self.A)
-        bounds, suspects, *_ = zip(*self.verdicts.tolist(), strict=True)
-        return max(bounds), any(suspects)
+    def count(program: _Program) -> int:
+        return tile_count(side >> is_complex, program.rows) * tile_count(side, program.columns)
 
-    def poison(self) -> Matrix:
-        """Zero, or NaN for a matrix that is suspect or out of reach."""
-        return Matrix(self.verdicts[:, 2], 4, 0, 0)
+    def area(program: _Program) -> int:
+        return count(program) * program.rows * program.columns
 
+    # The other devices have too little shared memory for large tiles.
+    fills_the_gpu = has_fast_halves(device) and batch * count(_LARGE_TILES) >= 0.7 * processors
+    has_little_padding = area(_LARGE_TILES) <= 1.25 * area(_SMALL_TILES)
+    program = _LARGE_TILES if fills_the_gpu and has_little_padding else _SMALL_TILES
+    tiles, room = count(program), program.neighbours * processors
 
-def measure(A: Tensor, reach: float, limit: float, surveys: Tensor | None = None) -> Measured:
-    """No entry of a matrix within reach is above `limit`."""
-    n, factor = A.shape[-1], (matrix(A),)
-    square = multiply(A, [Product(factor, factor, n)], limit=limit)
-    sums, verdicts = sums_of_square(square), A.new_empty((len(A), 4), dtype=torch.float32)
-    counts = sums.shape[1], 0 if surveys is None else surveys.shape[1]
-    arguments = sums, surveys, verdicts, *counts, n, reach, int(A.is_complex())
-    launch(_verdict_kernel, (len(A),), A, *arguments)
-    return Measured(A, square, verdicts)
+    def rounds(members: int) -> int:
+        return tile_count(batch * members, room) * tile_count(tiles, members)
+
+    members = min(range(min(tiles, room), 0, -1), key=rounds)
+    registers = min(255, 2048 // (program.warps * program.neighbours) // 8 * 8)
+    options = {"num_warps": program.warps, "num_stages": program.slabs_ahead, "maxnreg": registers}
+    return _Plan(side, members, Tiles(*program[:3], int(is_complex)), options)
 
 
-def squarings_for(bound: float, n: int) -> int:
-    return math.ceil(math.log2(max(1, bound / radius(n))))
+def _plan_for(shape: Sequence[int], like: Tensor) -> tuple[int, _Plan]:
+    batch = math.prod(shape[:-2])
+    return batch, _plan(batch, shape[-1], like.is_complex(), like.device)
 
 
-def _scaled(A: Tensor, square: Tensor, squarings: int) -> tuple[Matrix, Matrix, Sum]:
-    """The argument of the polynomial, its square, and the second factor of the second product."""
-    first, second = matrix(A).times(2.0**-squarings), matrix(square).times(4.0**-squarings)
-    return first, second, (first.times(X1), second.times(X2))
+def _new_notes(batch: int, like: Tensor) -> Tensor:
+    return like.new_zeros((batch, NOTES.value), dtype=torch.int64)
 
 
-def exponential(
-    measured: Measured,
-    squarings: int,
-    identity: float,
-    *,
-    keep: bool,
-    is_gram: bool = False,
-) -> tuple[Tensor, list[Tensor]]:
-    """exp(A) - I + identity * I. With `keep`, also the stages that `derivative` needs.
+def _new_slots(batch: int, count: Any, plan: _Plan, like: Tensor) -> Tensor:
+    return like.new_empty((batch, count.value, 2, plan.side, plan.side), dtype=torch.float16)
 
-    `is_gram` says that A is not skew, but the generator of `_math/gram.py`.
-    """
-    like, n, limit = measured.A, measured.A.shape[-1], GRAM_LIMIT if is_gram else LIMIT
-    is_long = squarings > FEW_SQUARINGS and not is_gram
-    A, B, inner = _scaled(like, measured.square, squarings)
-    left, right = torch.empty_like(like), torch.empty_like(like)
-    combine(
+
+def new_stages(shape: Sequence[int], like: Tensor) -> list[Tensor]:
+    """Room for what an exponential of this shape leaves for its derivative. It serves once."""
+    batch, plan = _plan_for(shape, like)
+    return [_new_notes(batch, like), _new_slots(batch, KEPT, plan, like)]
+
+
+def _exponential(
+    call: Launch, form: Form, reach: float = math.inf, bounds: Tensor | None = None
+) -> Sequence[Tensor]:
+    """Gives the stages. If the call has a direction, it computes only those."""
+    shape, like = dense_shape(call.stored, call.layout), call.stored
+    (batch, plan), n = _plan_for(shape, like), shape[-1]
+    stages = call.stages or new_stages(shape, like)
+    result = call.result if call.direction is None else None
+    tensors, has = optional(like, result, call.base, call.memo, call.flag, bounds)
+    launch(
+        exp_kernel,
+        (batch * plan.members,),
         like,
-        [Product((B,), inner, n)],
-        Result(matrix(left), 1.0, (B.times(X3), measured.poison())),
-        Result(matrix(right), X7, (A.times(X5), B.times(X6)), X4),
-        limit=limit,
+        *(*tensors, *stages, _new_slots(batch, SPARE, plan, like), form, Has(call.check, *has)),
+        *(plan.members, n, plan.side, radius(n), reach, 1.0 if bounds is None else _GRAM_HEADROOM),
+        *(compiled_layout(call.layout), plan.tiles),
+        **plan.options,
     )
-    stages = [like, measured.square, left, right] if keep else []
-    products = [Product((matrix(left),), (matrix(right),), n)]
-    E = multiply(like, products, 1.0, (A, B.times(Y2)), identity * (squarings == 0), limit)
-    for remaining in reversed(range(squarings)):
-        stages += [E] * keep
-        repairs = is_long and remaining % REPAIR_PERIOD.value == 0
-        old, last = matrix(E), identity * (remaining == 0)
-        products, terms = [Product((old,), (old,), n)], (old.times(2.0),)
-        E = multiply(like, products, 1.0, terms, 0.0 if repairs else last, limit)
-        if repairs:
-            E = corrected(E, lacks_identity=True, identity=last)
-    return E, stages
+    return stages
 
 
-def derivative(stages: Sequence[Tensor], dA: Sum, limit: float = LIMIT) -> Tensor:
-    """The derivative of `exponential` in a direction whose norm is at most 1.
-
-    The direction is halved at each squaring, and not at the start, where it might underflow.
-    """
-    like, square, left, right, *squares = stages
-    n = like.shape[-1]
-    A, B, inner = _scaled(like, square, len(squares))
-    dB = matrix(multiply(like, [Product((A,), dA, n), Product(dA, (A,), n)], limit=limit))
-    dleft, dright = matrix(torch.empty_like(like)), matrix(torch.empty_like(like))
-    combine(
+def _derivative(
+    call: Launch, like: Tensor, forms: tuple[Form, Form], headroom: float = 1.0
+) -> Tensor:
+    """`like` is the direction. The forms are its own, and that of the result."""
+    batch, plan = _plan_for(like.shape, like)
+    tensors, (_, has_base) = optional(like, call.result, call.base)
+    launch(
+        derivative_kernel,
+        (batch * plan.members,),
         like,
-        [Product((dB,), inner, n), Product((B,), (*times(dA, X1), dB.times(X2)), n)],
-        Result(dleft, 1.0, (dB.times(X3),)),
-        Result(dright, X7, (*times(dA, X5), dB.times(X6))),
-        limit=limit,
+        *(*tensors, *[stage.contiguous() for stage in call.stages], _new_notes(batch, like)),
+        *(_new_slots(batch, SPARE_FOR_DERIVATIVE, plan, like), *forms, has_base),
+        *(plan.members, like.shape[-1], plan.side, headroom),
+        *(compiled_layout(call.result_layout), plan.tiles),
+        **plan.options,
     )
-    products = [Product((dleft,), (matrix(right),), n), Product((matrix(left),), (dright,), n)]
-    dE = multiply(like, products, 1.0, (*dA, dB.times(Y2)), limit=limit)
-    del dB, dleft, dright, products
-    for E in map(matrix, squares):
-        old = matrix(dE)
-        products = [Product((old,), (E,), n), Product((E,), (old,), n)]
-        dE = multiply(like, products, 0.5, (old,), limit=limit)
-    return dE
+    return call.result
+
+
+def run(call: Launch) -> Tensor:
+    """The adjoint on G is the conjugate transpose of the derivative in the direction G^H."""
+    if (direction := call.direction) is None:
+        _exponential(call, skew_form(call.layout))
+        return call.result
+    if not call.stages:
+        call = call._replace(stages=_exponential(call, skew_form(call.layout)))
+    forms = (
+        (_ADJOINT, skew_form(call.result_layout, -1)) if call.adjoint else (skew_form(FULL), _PLAIN)
+    )
+    return _derivative(call, direction, forms)
+
+
+def gram_exponential(M: Tensor, reach: float, bounds: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """As `small.run_gram`. It also gives the stages."""
+    call = Launch(M, FULL, torch.empty_like(M))
+    return call.result, [*_exponential(call, _PLAIN, reach, bounds)]
+
+
+def gram_derivative(stages: Sequence[Tensor], direction: Tensor) -> Tensor:
+    """Only the upper half of the direction is read."""
+    call = Launch(direction, FULL, torch.empty_like(direction), stages=stages)
+    return _derivative(call, direction, (_UPPER_HALF, _PLAIN), _GRAM_HEADROOM)

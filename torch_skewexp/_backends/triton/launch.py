@@ -15,6 +15,8 @@ def launch(kernel: Any, grid: tuple[int, ...], like: Tensor, *args: Any, **optio
             kernel[grid](*args, enable_fp_fusion=True, **options)
     except Exception as error:  # Triton and the compilers that it calls raise many kinds.
         raise LaunchError(f"a Triton kernel did not launch: {error}") from error
+    # Each launch would check that no constant has changed since then, at a microsecond for each.
+    getattr(kernel, "used_global_vals", {}).clear()
 
 
 def as_real(tensor: Tensor) -> Tensor:

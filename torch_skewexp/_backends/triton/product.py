@@ -4,6 +4,7 @@ All batches are flat, and all the matrices of a call are real, or all complex. T
 call `__len__`, since in Triton 3.6 `len` fails on a tuple that holds a None.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -34,20 +35,19 @@ class Matrix(NamedTuple):
     imaginary_sign: float = 1.0
     # Each matrix is divided by its length as it is read, and is multiplied as it is written.
     lengths: Tensor | None = None
-    height: int | None = None  # The rows from this one on read as zeros.
 
     def times(self, factor: float) -> "Matrix":
         return Matrix(*self[:4], self.factor * factor, *self[5:])
 
     def adjoint(self) -> "Matrix":
-        data, item, row, column, factor, sign, lengths, _ = self
+        data, item, row, column, factor, sign, lengths = self
         return Matrix(data, item, column, row, factor, -sign, lengths)
 
 
-def matrix(tensor: Tensor, lengths: Tensor | None = None, height: int | None = None) -> Matrix:
+def matrix(tensor: Tensor, lengths: Tensor | None = None) -> Matrix:
     data = as_real(tensor)
     item, row, column = data.stride()[:3]
-    return Matrix(data, item, row, column, 1.0, 1.0, lengths, height)
+    return Matrix(data, item, row, column, 1.0, 1.0, lengths)
 
 
 def lengths_of(X: Tensor) -> Tensor:
@@ -57,10 +57,6 @@ def lengths_of(X: Tensor) -> Tensor:
 
 
 Sum = tuple[Matrix, ...]
-
-
-def times(terms: Sum, factor: float) -> Sum:
-    return tuple(term.times(factor) for term in terms)
 
 
 class Product(NamedTuple):
@@ -101,7 +97,7 @@ def _addresses(
 
 
 @triton.jit
-def length_at(lengths: tl.tensor, item: tl.tensor) -> tl.tensor:
+def _length_at(lengths: tl.tensor, item: tl.tensor) -> tl.tensor:
     """Below this least length, the halves resolve all that float32 does."""
     return tl.maximum(tl.load(lengths + item), 2.0**-112)
 
@@ -117,12 +113,10 @@ def load(
     COMPLEX: tl.constexpr,
 ) -> tl.tensor:
     """Entries of the real form of a `Matrix`, times `scale`."""
-    if source.height is not None:
-        inside &= (row >> COMPLEX) < source.height
     x = tl.load(_addresses(source, item, row, column, COMPLEX), inside, 0.0)
     factor = source.factor * scale
     if source.lengths is not None:
-        factor = (factor / length_at(source.lengths, item)).to(tl.float32)
+        factor = (factor / _length_at(source.lengths, item)).to(tl.float32)
     if COMPLEX:
         sign = (column & 1) - (row & 1)
         x *= tl.where(sign == 0, 1.0, sign * source.imaginary_sign)
@@ -140,15 +134,10 @@ def store(
     COMPLEX: tl.constexpr,
 ) -> None:
     if target.lengths is not None:
-        x = times_length(x, target.lengths, item)
+        # A length may be beyond float32 where the entries are not, so it goes in as two roots.
+        root = tl.sqrt(_length_at(target.lengths, item)).to(tl.float32)
+        x = x * root * root
     tl.store(_addresses(target, item, row, column, COMPLEX), x, inside)
-
-
-@triton.jit
-def times_length(x: tl.tensor, lengths: tl.tensor, item: tl.tensor) -> tl.tensor:
-    """A length may be beyond float32 where the entries are not, so it goes in as two roots."""
-    root = tl.sqrt(length_at(lengths, item)).to(tl.float32)
-    return x * root * root
 
 
 @triton.jit
@@ -171,7 +160,6 @@ def _load_sum(
 def _product_kernel(
     products: tl.tuple,
     results: tl.tuple,
-    sums: tl.tensor,
     rows: int,
     columns: int,
     span: tl.tensor,
@@ -181,9 +169,9 @@ def _product_kernel(
     K: tl.constexpr,
     COMPLEX: tl.constexpr,
 ) -> None:
-    """With `sums`, the product is rough, and each tile stores only the sum of its squares.
+    """With `span`, each program sums only that much of the depth, and has a result of its own.
 
-    With `span`, each program sums only that much of the depth, and has a result of its own.
+    The one `Result` comes in a tuple, since Triton 3.6 would otherwise lose its constants.
     """
     item, row, column = find_tile(rows, columns, M, N, COMPLEX)
     has_row, has_column = row < rows << COMPLEX, column < columns << COMPLEX
@@ -200,22 +188,16 @@ def _product_kernel(
             right = _load_sum(
                 products[place].right, item, down, column, inside_right, scale, COMPLEX
             )
-            if sums is None:
-                total += dot_of_halves(left, right)
-            else:
-                total = tl.dot(left.to(tl.bfloat16), right.to(tl.bfloat16), total)
+            total += dot_of_halves(left, right)
     total *= 1 / (scale * scale)
-    if sums is not None:
-        tl.store(sums + tl.program_id(0), tl.sum(total * total))
     if span is not None:
         item = item * tl.num_programs(1) + tl.program_id(1)
     inside = has_row & has_column
-    for place in tl.static_range(tl.constexpr(results.__len__())):
-        y = total * results[place].weight
-        if results[place].terms.__len__() > 0:
-            y += _load_sum(results[place].terms, item, row, column, inside, 1.0, COMPLEX)
-        y += tl.where(row == column, results[place].identity, 0.0)
-        store(results[place].target, item, row, column, inside, y, COMPLEX)
+    total *= results[0].weight
+    if results[0].terms.__len__() > 0:
+        total += _load_sum(results[0].terms, item, row, column, inside, 1.0, COMPLEX)
+    total += tl.where(row == column, results[0].identity, 0.0)
+    store(results[0].target, item, row, column, inside, total, COMPLEX)
 
 
 class _Tiling(NamedTuple):
@@ -224,12 +206,17 @@ class _Tiling(NamedTuple):
     programs: int
 
 
-def tiling(like: Tensor, largest: int = 64) -> _Tiling:
-    """How `find_tile` covers a batch of matrices like these."""
-    batch, rows, columns = like.shape
-    columns = real_size(columns, like)
+@functools.lru_cache(maxsize=1024)
+def _tiling(shape: torch.Size, is_complex: bool, largest: int) -> _Tiling:
+    batch, rows, columns = shape
+    columns <<= is_complex
     height, width = tile_side(rows, largest), tile_side(columns, largest)
     return _Tiling(height, width, batch * tile_count(rows, height) * tile_count(columns, width))
+
+
+def tiling(like: Tensor, largest: int = 64) -> _Tiling:
+    """How `find_tile` covers a batch of matrices like these."""
+    return _tiling(like.shape, like.is_complex(), largest)
 
 
 def _product_tiling(like: Tensor) -> _Tiling:
@@ -246,9 +233,8 @@ def _run(
     like: Tensor,
     tiles: _Tiling,
     products: Sequence[Product],
-    results: Sequence[Result],
+    result: Result,
     scale: float,
-    sums: Tensor | None = None,
     span: int | None = None,
 ) -> None:
     parts = 1 if span is None else tile_count(real_size(products[0].depth, like), span)
@@ -256,7 +242,7 @@ def _run(
         _product_kernel,
         (tiles.programs, parts),
         like,
-        *(tuple(products), tuple(results), sums, *like.shape[1:], span, scale),
+        *(tuple(products), (result,), *like.shape[1:], span, scale),
         *(tiles.height, tiles.width, 32, int(like.is_complex())),
         num_warps=8 if tiles.height * tiles.width > 64 * 128 else 4,
         num_stages=3,
@@ -264,23 +250,16 @@ def _run(
 
 
 def combine(
-    like: Tensor, products: Sequence[Product], *results: Result, limit: float = LIMIT
+    like: Tensor, products: Sequence[Product], result: Result, limit: float = LIMIT
 ) -> None:
-    """Fills results of the shape of `like`. No entry of a factor may be above `limit`."""
-    _run(like, _product_tiling(like), products, results, scale_for(limit))
+    """Fills a result of the shape of `like`. No entry of a factor may be above `limit`."""
+    _run(like, _product_tiling(like), products, result, scale_for(limit))
 
 
-def multiply(
-    like: Tensor,
-    products: Sequence[Product],
-    weight: float = 1.0,
-    terms: Sum = (),
-    identity: float = 0.0,
-    limit: float = LIMIT,
-) -> Tensor:
-    """As `combine`, for one new tensor."""
+def multiply(like: Tensor, products: Sequence[Product], weight: float, terms: Sum = ()) -> Tensor:
+    """As `combine`, for a new tensor."""
     out = like.new_empty(like.shape)
-    combine(out, products, Result(matrix(out), weight, terms, identity), limit=limit)
+    combine(out, products, Result(matrix(out), weight, terms))
     return out
 
 
@@ -296,7 +275,7 @@ def inner_products(
     count = tile_count(real_size(rows, out), span)
     parts = out.new_empty(len(out), count, *out.shape[1:])
     result = Result(matrix(parts.flatten(0, 1)), weight, (), identity / count)
-    _run(out, tiles, products, [result], scale_for(LIMIT), span=span)
+    _run(out, tiles, products, result, scale_for(LIMIT), span=span)
     return torch.sum(parts, 1, out=out)
 
 
@@ -309,23 +288,8 @@ def of_any_scale(A: Tensor, B: Tensor) -> Tensor:
     return out
 
 
-def sums_of_square(B: Tensor) -> Tensor:
-    """Numbers for each matrix that add up to the squared norm of B @ B, within a few percent."""
-    tiles, factor = _product_tiling(B), (matrix(B),)
-    sums = B.new_empty((len(B), tiles.programs // len(B)), dtype=torch.float32)
-    _run(B, tiles, [Product(factor, factor, B.shape[-1])], [], 1.0, sums)
-    return sums
-
-
-def corrected(E: Tensor, lacks_identity: bool = False, identity: float = 0.0) -> Tensor:
-    """Newton and Schulz's step on a tall W whose singular values are at most about 1.
-
-    W is E, or I + E if that `lacks_identity`. The result then lacks it too, but for `identity` I.
-    """
-    (batch, n, k), old = E.shape, matrix(E)
-    if lacks_identity:
-        defect = multiply(E, [Product((old.adjoint(),), (old,), n)], 1.0, (old, old.adjoint()))
-    else:
-        defect = inner_products(E.new_empty(batch, k, k), old, old, n, identity=-1.0)
-    terms = (old, matrix(defect).times(-0.5)) if lacks_identity else (old,)
-    return multiply(E, [Product((old,), (matrix(defect),), k)], -0.5, terms, identity)
+def corrected(W: Tensor) -> Tensor:
+    """Newton and Schulz's step on a tall W whose singular values are at most about 1."""
+    (batch, n, k), old = W.shape, matrix(W)
+    defect = inner_products(W.new_empty(batch, k, k), old, old, n, identity=-1.0)
+    return multiply(W, [Product((old,), (matrix(defect),), k)], -0.5, (old,))

@@ -12,10 +12,7 @@ _X1, _X2, _X3 = (1 + _ROOT) / 132, (1 + _ROOT) / 528, 2 / 3
 _X4, _X5 = (29 * _ROOT - 271) / 210, 11 * (_ROOT - 1) / 840
 _X6, _X7 = 11 * (_ROOT - 9) / 3360, (89 - _ROOT) / 2240
 _Y2 = (857 - 58 * _ROOT) / 630
-COEFFICIENTS = _X1, _X2, _X3, _X4, _X5, _X6, _X7, _Y2
-
-
-X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, COEFFICIENTS)
+X1, X2, X3, X4, X5, X6, X7, Y2 = map(tl.constexpr, (_X1, _X2, _X3, _X4, _X5, _X6, _X7, _Y2))
 
 # No entry of a factor is above this, where the generator is skew and a direction has a norm of 1.
 LIMIT = 16.0
@@ -42,11 +39,27 @@ def halves(x: tl.tensor, dtype: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def dot_of_halves(left: tl.tensor, right: tl.tensor) -> tl.tensor:
-    """For factors that have been scaled. See Note [Float32 from halves].
+def dot(
+    left_high: tl.tensor, left_low: tl.tensor, right_high: tl.tensor, right_low: tl.tensor
+) -> tl.tensor:
+    """Tensor cores round towards zero as they add, so the sum starts anew, with its small terms."""
+    return tl.dot(left_high, right_high, tl.dot(left_high, right_low, tl.dot(left_low, right_high)))
 
-    Tensor cores round towards zero as they add, so the sum starts anew, with its small terms.
-    """
+
+@triton.jit
+def dot_of_halves(left: tl.tensor, right: tl.tensor) -> tl.tensor:
+    """For factors that have been scaled. See Note [Float32 from halves]."""
     left_high, left_low = halves(left, tl.float16)
     right_high, right_low = halves(right, tl.float16)
-    return tl.dot(left_high, right_high, tl.dot(left_high, right_low, tl.dot(left_low, right_high)))
+    return dot(left_high, left_low, right_high, right_low)
+
+
+@triton.jit
+def power_of_two(exponent: tl.tensor) -> tl.tensor:
+    return ((exponent + 127) << 23).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def exponent_of(bits: tl.tensor) -> tl.tensor:
+    """It is clamped so that its power of two and the reciprocal of that are normal."""
+    return tl.minimum(tl.maximum((bits >> 23) - 127, -126), 126)

@@ -1,6 +1,7 @@
 """An exponential or its derivative in one launch, with each matrix in one program's registers.
 
-Each matrix takes its own number of squarings, so any norm is served with no host sync.
+Each matrix takes its own number of squarings, so any norm is served with no host sync. All that
+meets a product is kept multiplied by SCALE, which saves a quarter of the work of splitting it.
 """
 
 import math
@@ -13,15 +14,33 @@ from ..._math import layouts
 from ..one_launch import Launch
 from . import series
 from .launch import as_real, launch, real_size, tile_side
-from .series import REPAIR_PERIOD, X1, X2, X3, X4, X5, X6, X7, Y2, dot_of_halves
+from .series import (
+    REPAIR_PERIOD,
+    X1,
+    X2,
+    X3,
+    X4,
+    X5,
+    X6,
+    X7,
+    Y2,
+    dot_of_halves,
+    exponent_of,
+    power_of_two,
+)
 from .stored import (
     FULL,
     INFINITY_BITS,
-    MULTIPLES,
+    Form,
+    Has,
+    compiled_layout,
     is_suspect,
     largest_bits,
     load_stored,
+    optional,
+    skew_form,
     store_stored,
+    within,
 )
 
 # Beyond this size of the real form, the derivative does not fit in shared memory.
@@ -31,18 +50,7 @@ _WARPS = {16: 1, 32: 2, 64: 4}
 
 @triton.jit
 def _product(left: tl.tensor, right: tl.tensor, SCALE: tl.constexpr) -> tl.tensor:
-    return dot_of_halves(left * SCALE, right * SCALE) * (1 / (SCALE * SCALE))
-
-
-@triton.jit
-def _power_of_two(exponent: tl.tensor) -> tl.tensor:
-    return ((exponent + 127) << 23).to(tl.float32, bitcast=True)
-
-
-@triton.jit
-def _exponent(bits: tl.tensor) -> tl.tensor:
-    """It is clamped so that its power of two and the reciprocal of that are normal."""
-    return tl.minimum(tl.maximum((bits >> 23) - 127, -126), 126)
+    return dot_of_halves(left, right) * (1 / SCALE)
 
 
 @triton.jit
@@ -52,7 +60,7 @@ def _repaired(
     """Newton and Schulz's step on I + E."""
     if COMPLEX:
         # Rounding also leads away from the real forms, which are the matrices that commute with J.
-        J = tl.where((row ^ column) == 1, (column - row).to(tl.float32), 0.0)
+        J = tl.where((row ^ column) == 1, (column - row).to(tl.float32) * SCALE, 0.0)
         E = (E - _product(J, _product(E, J, SCALE), SCALE)) * 0.5
     defect = E + tl.trans(E) + _product(tl.trans(E), E, SCALE)
     return E - (defect + _product(E, defect, SCALE)) * 0.5
@@ -63,6 +71,7 @@ def _expm1(
     A: tl.tensor,
     dA: tl.tensor,
     size: tl.tensor,
+    is_bad: tl.tensor,
     radius: float,
     row: tl.tensor,
     column: tl.tensor,
@@ -72,22 +81,25 @@ def _expm1(
 ) -> tl.tuple:
     """exp(A) - I, or its derivative along dA if that is given; and a bound on the angles.
 
-    `size` is the `largest_bits` of A. The norm of dA is at most 8.
+    `size` is the `largest_bits` of A. The norm of dA is at most 8. The result and dA are scaled.
+    A bad matrix takes no squarings, and its result is of no use.
     """
     # The entries are brought below 4 first, so that the square cannot overflow.
-    first = tl.maximum(_exponent(size), 0)
-    A *= _power_of_two(-first)
+    first = tl.maximum(exponent_of(size), 0)
+    A *= power_of_two(-first) * SCALE
     B = _product(A, A, SCALE)
     # Each angle counts twice in the trace of the fourth power.
-    bound = tl.sqrt(tl.sqrt(tl.abs(tl.sum(B * (B if SKEW else tl.trans(B)))) * 0.5))
+    bound = tl.sqrt(
+        tl.sqrt(tl.abs(tl.sum(B * (B if SKEW else tl.trans(B)))) * (0.5 / (SCALE * SCALE)))
+    )
     second = tl.ceil(tl.log2(tl.maximum(bound / radius, 1.0))).to(tl.int32)
-    shrink = _power_of_two(-second)
+    shrink = power_of_two(-second)
     A, B = A * shrink, B * (shrink * shrink)
 
     inner = A * X1 + B * X2
     fourth = _product(B, inner, SCALE)
     left = B * X3 + fourth
-    right = A * X5 + B * X6 + fourth * X7 + tl.where(row == column, X4, 0.0)
+    right = A * X5 + B * X6 + fourth * X7 + tl.where(row == column, X4 * SCALE, 0.0)
     E = A + B * Y2 + _product(left, right, SCALE)
     if dA is not None:
         # The direction is halved at each squaring instead, or at a huge norm it would underflow.
@@ -96,7 +108,7 @@ def _expm1(
         dE = dA + dB * Y2 + _product(dB * X3 + dfourth, right, SCALE)
         dE += _product(left, dA * X5 + dB * X6 + dfourth * X7, SCALE)
 
-    squarings = first + second
+    squarings = tl.where(is_bad, 0, first + second)
     remaining = squarings
     while remaining > 0:
         remaining -= 1
@@ -106,70 +118,99 @@ def _expm1(
             E = E * 2.0 + _product(E, E, SCALE)
             if SKEW and (squarings > 2) & (remaining % REPAIR_PERIOD == 0):
                 E = _repaired(E, row, column, SCALE, COMPLEX)
-    return E if dA is None else dE, bound * _power_of_two(first)
+    return E if dA is None else dE, bound * power_of_two(first)
 
 
 @triton.jit
-def _skew_kernel(
+def _load_skew(
+    place: tl.tuple, row: tl.tensor, column: tl.tensor, LAYOUT: tl.constexpr, COMPLEX: tl.constexpr
+) -> tl.tuple:
+    """A, and the S for which it is S - S^H. The place is the data, the item, n and the `Form`."""
+    data, item, n, form = place
+    S = load_stored(data, item, n, row, column, LAYOUT, COMPLEX) * form.straight
+    S = within(S, form, n, row, column, COMPLEX)
+    return S - tl.trans(S), S
+
+
+@triton.jit
+def _exp_kernel(
     stored: tl.tensor,
     result: tl.tensor,
-    direction: tl.tensor,
     base: tl.tensor,
     memo: tl.tensor,
     flag: tl.tensor,
+    form: tl.tuple,
+    has: tl.tuple,
     n: int,
     radius: float,
-    multiple: float,
-    result_multiple: float,
     LAYOUT: tl.constexpr,
-    RESULT_LAYOUT: tl.constexpr,
-    CHECK: tl.constexpr,
-    ADJOINT: tl.constexpr,
     SIDE: tl.constexpr,
     SCALE: tl.constexpr,
     COMPLEX: tl.constexpr,
 ) -> None:
     item = tl.program_id(0).to(tl.int64)
     row, column = tl.arange(0, SIDE)[:, None], tl.arange(0, SIDE)[None, :]
-    S = load_stored(stored, item, n, row, column, LAYOUT, COMPLEX) * multiple
-    A = S - tl.trans(S)
+    place = stored, item, n, form
+    A, S = _load_skew(place, row, column, LAYOUT, COMPLEX)
     size = largest_bits(A)
     is_bad = size >= INFINITY_BITS
-    if CHECK:
+    if has.check:
         # The largest entry of the skew part stands in for that of the input, which is no smaller.
         suspect = is_suspect(size, largest_bits((S + tl.trans(S)) * 2.0), n, COMPLEX)
-        if flag is None:
-            is_bad |= suspect
-        else:
-            tl.store(flag, 1, suspect)
-    if base is not None:
-        frame = load_stored(base, item, n, row, column, FULL, COMPLEX)
-    if memo is not None:
+        tl.store(flag, 1, suspect & has.flag)
+        is_bad |= suspect & ~has.flag
+    if has.memo:
         store_stored(memo, item, n, row, column, A, FULL, COMPLEX)
-        store_stored(memo, item + tl.num_programs(0), n, row, column, frame, FULL, COMPLEX)
-    A, size = tl.where(is_bad, 0.0, A), tl.where(is_bad, 0, size)
-
-    if direction is None:
-        E, _ = _expm1(A, None, size, radius, row, column, True, SCALE, COMPLEX)
-        if base is None:
-            Y = E + tl.where(row == column, 1.0, 0.0)
-        else:
-            Y = frame + _product(frame, E, SCALE)
+    E, _ = _expm1(A, None, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
+    poison = tl.where(is_bad, float("nan"), 1 / SCALE)
+    if has.base:
+        frame = load_stored(base, item, n, row, column, FULL, COMPLEX)
+        if has.memo:
+            store_stored(memo, item + tl.num_programs(0), n, row, column, frame, FULL, COMPLEX)
+        W = frame + _product(frame * SCALE, E, SCALE) * poison
+        store_stored(result, item, n, row, column, W, FULL, COMPLEX)
     else:
-        dA = load_stored(direction, item, n, row, column, FULL, COMPLEX)
-        exponent = _exponent(largest_bits(dA))
-        dA = dA * _power_of_two(-exponent) * (2 / SIDE)
-        if base is not None:
-            dA = _product(tl.trans(frame), dA, SCALE)
-        if ADJOINT:  # The adjoint of Dexp(A) is Dexp(-A).
-            Y, _ = _expm1(-A, dA, size, radius, row, column, True, SCALE, COMPLEX)
-            Y = (Y - tl.trans(Y)) * result_multiple
-        else:
-            dA = (dA - tl.trans(dA)) * 0.5
-            Y, _ = _expm1(A, dA, size, radius, row, column, True, SCALE, COMPLEX)
-        Y = Y * (SIDE / 2) * _power_of_two(exponent)
-    Y = tl.where(is_bad, float("nan"), Y)
-    store_stored(result, item, n, row, column, Y, RESULT_LAYOUT, COMPLEX)
+        Q = E * poison + tl.where(row == column, 1.0, 0.0)
+        store_stored(result, item, n, row, column, Q, FULL, COMPLEX)
+
+
+@triton.jit
+def _derivative_kernel(
+    stored: tl.tensor,
+    result: tl.tensor,
+    direction: tl.tensor,
+    base: tl.tensor,
+    form: tl.tuple,
+    result_form: tl.tuple,
+    has_base: tl.tensor,
+    is_adjoint: tl.tensor,
+    n: int,
+    radius: float,
+    LAYOUT: tl.constexpr,
+    SIDE: tl.constexpr,
+    SCALE: tl.constexpr,
+    COMPLEX: tl.constexpr,
+) -> None:
+    """The adjoint of Dexp(A) is Dexp(-A), so for that the form has the opposite sign."""
+    item = tl.program_id(0).to(tl.int64)
+    row, column = tl.arange(0, SIDE)[:, None], tl.arange(0, SIDE)[None, :]
+    place = stored, item, n, form
+    A, _ = _load_skew(place, row, column, LAYOUT, COMPLEX)
+    size = largest_bits(A)
+    is_bad = size >= INFINITY_BITS
+    dA = load_stored(direction, item, n, row, column, FULL, COMPLEX)
+    exponent = exponent_of(largest_bits(dA))
+    dA = dA * power_of_two(-exponent) * (SCALE * 2 / SIDE)
+    if has_base:
+        frame = load_stored(base, item, n, row, column, FULL, COMPLEX)
+        dA = _product(tl.trans(frame * SCALE), dA, SCALE)
+    if not is_adjoint:
+        dA = (dA - tl.trans(dA)) * 0.5
+    Y, _ = _expm1(A, dA, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
+    Y = Y * result_form.straight + tl.trans(Y) * result_form.transposed
+    Y = Y * tl.where(is_bad, float("nan"), SIDE / (SCALE * 2)) * power_of_two(exponent)
+    Y = within(Y, result_form, n, row, column, COMPLEX)
+    store_stored(result, item, n, row, column, Y, LAYOUT, COMPLEX)
 
 
 @triton.jit
@@ -190,15 +231,15 @@ def _gram_kernel(
     M = load_stored(generator, item, n, row, column, FULL, COMPLEX)
     size = largest_bits(M)
     is_near = size.to(tl.float32, bitcast=True) <= reach * reach
-    M, size = tl.where(is_near, M, 0.0), tl.where(is_near, size, 0)
     if direction is None:
-        Y, bound = _expm1(M, None, size, radius, row, column, False, SCALE, COMPLEX)
-        Y += tl.where(row == column, 1.0, 0.0)
+        Y, bound = _expm1(M, None, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
+        Y = Y * (1 / SCALE) + tl.where(row == column, 1.0, 0.0)
         tl.store(bounds + item, tl.where(is_near, bound, float("inf")))
     else:
         dM = load_stored(direction, item, n, row, column, FULL, COMPLEX)
-        dM = tl.where((row >> COMPLEX) < n // 2, dM, 0.0)
-        Y, bound = _expm1(M, dM, size, radius, row, column, False, SCALE, COMPLEX)
+        dM = tl.where((row >> COMPLEX) < n // 2, dM * SCALE, 0.0)
+        Y, bound = _expm1(M, dM, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
+        Y *= 1 / SCALE
     Y = tl.where(is_near & (bound <= reach), Y, float("nan"))
     store_stored(result, item, n, row, column, Y, FULL, COMPLEX)
 
@@ -214,14 +255,26 @@ def _options(like: Tensor, n: int, limit: float) -> dict[str, float]:
 
 
 def run(call: Launch) -> Tensor:
+    """Only the layouts FULL and LOWER are mixed in one call."""
     *batch, _, n = layouts.dense_shape(call.stored, call.layout)
-    given = call.stored, call.result, call.direction, call.base, call.memo
-    tensors = [T if T is None else as_real(T) for T in given]
-    numbers = n, series.radius(n), MULTIPLES[call.layout], MULTIPLES[call.result_layout]
-    choices = call.layout, call.result_layout, call.check, call.adjoint
+    choices: list[object]
+    if call.direction is None:
+        tensors, has = optional(call.stored, call.result, call.base, call.memo, call.flag)
+        kernel, choices = _exp_kernel, [skew_form(call.layout), Has(call.check, *has)]
+    else:
+        tensors, has = optional(call.stored, call.result, call.direction, call.base)
+        form = skew_form(call.layout, -1 if call.adjoint else 1)
+        result_form = skew_form(call.result_layout) if call.adjoint else Form(1.0, 0.0)
+        kernel, choices = _derivative_kernel, [form, result_form, has[-1], call.adjoint]
     if call.result.numel() > 0:
-        arguments, options = (*tensors, call.flag, *numbers), _options(call.result, n, series.LIMIT)
-        launch(_skew_kernel, (math.prod(batch),), call.result, *arguments, *choices, **options)
+        arguments = *tensors, *choices, n, series.radius(n), compiled_layout(call.layout)
+        launch(
+            kernel,
+            (math.prod(batch),),
+            call.result,
+            *arguments,
+            **_options(call.result, n, series.LIMIT),
+        )
     return call.result
 
 

@@ -38,6 +38,8 @@ _REACH = 4 * polynomial.RADIUS
 _LARGEST_MAX_NORM = _REACH / 2
 # Above this bound, the squarings lose so much orthogonality that the weight is corrected.
 _EXACT_BOUND = 3
+# Rounding may put a bound off by this factor.
+_MARGIN = 1.01
 
 
 @triton.jit
@@ -114,27 +116,23 @@ def _reach(M: Tensor, max_norm: float | None) -> float:
     if max_norm is None:
         return _REACH
     if small.fits(M, 2 * k):
-        return large.MARGIN * max(1, max_norm * count**0.25)
+        return _MARGIN * max(1, max_norm * count**0.25)
     # The blocks of M^4 are as large as the third, fourth and fifth powers of the angles.
-    return large.MARGIN * max(1, count * max_norm**6 * (1 + max_norm**2) ** 2) ** (1 / 8)
+    return _MARGIN * max(1, count * max_norm**6 * (1 + max_norm**2) ** 2) ** (1 / 8)
 
 
 def _exponential(M: Tensor, max_norm: float | None) -> tuple[Tensor, list[Tensor], float] | None:
     """exp(M), its stages and a bound. None if the bound has been read, and is out of reach."""
     bound = reach = _reach(M, max_norm)
+    bounds = M.new_empty(len(M), dtype=torch.float32)
     if small.fits(M, M.shape[-1]):
-        bounds = M.new_empty(len(M), dtype=torch.float32)
-        F = small.run_gram(M, reach, bounds, None)
-        if max_norm is None:
-            before_host_sync(M)
-            bound = max(bounds.tolist())
-        return (F, [M], bound) if bound <= reach else None
-    measured = large.measure(M, reach, GRAM_LIMIT)
-    if max_norm is None and (bound := measured.read()[0]) > reach:
-        return None
-    squarings = large.squarings_for(bound, M.shape[-1])
-    F, stages = large.exponential(measured, squarings, 1.0, keep=True, is_gram=True)
-    return F, stages, bound
+        F, stages = small.run_gram(M, reach, bounds, None), list[Tensor]()
+    else:
+        F, stages = large.gram_exponential(M, reach, bounds)
+    if max_norm is None:
+        before_host_sync(M)
+        bound = max(bounds.tolist())
+    return (F, [M, *stages], bound) if bound <= reach else None
 
 
 def _along_diagonal(numbers: Tensor) -> Tensor:
@@ -188,7 +186,7 @@ def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tenso
     if len(stages) == 1:
         D = small.run_gram(M, _reach(M, max_norm), None, direction)
     else:
-        D = large.derivative(stages, (matrix(direction, height=k),), GRAM_LIMIT)
+        D = large.gram_derivative(stages[1:], direction)
     D21, result = matrix(D[:, k:]).times(-1.0), torch.empty_like(G)
     products = [
         Product((reflected,), (matrix(F[:, k:]).adjoint(),), k),
