@@ -97,6 +97,7 @@ def describe(compiled):
         "registers": registers,
         "spilled bytes": stack,
         "shared bytes": compiled.metadata.shared,
+        "warps": compiled.metadata.num_warps,
         "tensor cores": "mma" in compiled.asm["ptx"],
     }
 
@@ -118,7 +119,11 @@ def launch_everything():
     for dtype in (torch.bfloat16, torch.float32):
         x, packed = torch.zeros(256, 64, dtype=dtype), torch.zeros(2, pairs(32))
         small.rotate_adjoint(x, packed, x, PACKED_HALF, False, True)
-    for n, k, dtype in [(9000, 4, torch.float32), (20, 3, torch.complex64)]:
+    for n, k, dtype in [
+        (9000, 4, torch.float32),
+        (900, 16, torch.float32),
+        (20, 3, torch.complex64),
+    ]:
         X, ones = torch.zeros(n, k, dtype=dtype), torch.ones(k, dtype=dtype)
         _, saved, memo = small.thin_weight(X, (X, ones, ones), True)
         memo.gradient(saved, X)

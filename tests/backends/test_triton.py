@@ -256,6 +256,25 @@ def test_layers(tensor_cores, dtype, shape, norm):
     assert_layer_is_right(layer_at(*shape, dtype, norm), tensor_cores, norm)
 
 
+@pytest.mark.parametrize("most_rows", [0, 300])
+@pytest.mark.parametrize("shape", [(300, 8), (13, 140), (16, 70), (16, 17)], ids=str)
+def test_narrow_layers_in_one_launch_and_in_many(tensor_cores, monkeypatch, shape, most_rows):
+    monkeypatch.setattr("torch_skewexp._backends.triton.narrow._MOST_ROWS", most_rows)
+    assert_layer_is_right(layer_at(*shape, F32, 2.2), tensor_cores, 2.2)
+
+
+@pytest.mark.parametrize("shape", [(4, 50), (33, 70)], ids=str)
+@pytest.mark.parametrize("scale", [0, 1e-30, 1e35])
+def test_a_thin_layers_gradient_at_any_scale(tensor_cores, shape, scale):
+    layer = layer_at(*shape, F32, 1).to(tensor_cores)
+    X, W = layer.parametrizations.weight.original, layer.weight
+    G = torch.ones_like(W).tril()
+    (expected,) = torch.autograd.grad(W, X, G, retain_graph=True)
+    (found,) = torch.autograd.grad(W, X, scale * G)
+    expected = scale * expected.double()
+    assert (found - expected).norm() <= 10 * EPS * expected.norm()
+
+
 @pytest.mark.parametrize("shape", [(2, 9), (33, 70)], ids=str)
 def test_a_thin_layer_beyond_the_reach_of_the_kernels(tensor_cores, shape):
     assert_layer_is_right(layer_at(*shape, F32, 30), tensor_cores, 30)
@@ -299,7 +318,8 @@ def test_the_launches_of_a_round_trip(tensor_cores, norm):
     assert of_function(64) == of_function(32, C64) == (3, 1) and of_layer(64, 64) == (2, 0)
     assert of_function(65) == of_function(200) == of_function(33, C64) == (5, 1)
     assert of_layer(96, 96) == (4, 0)
-    thin = [of_layer(4, 512), of_layer(512, 4), of_layer(64, 200), of_layer(17, 40, dtype=C64)]
+    assert of_layer(4, 512) == of_layer(512, 4) == (2, 1)
+    thin = [of_layer(64, 200), of_layer(17, 40, dtype=C64)]
     assert all(launches <= 25 and syncs == 1 for launches, syncs in thin)
 
 
@@ -406,7 +426,9 @@ def test_the_kernels_compile_and_launch(tmp_path, capability, shared_kb):
     result = python(tmp_path, script, str(capability), TRITON_INTERPRET="0")
     assert result.returncode == 0 and not result.stderr, result.stderr
     kernels = list(map(json.loads, result.stdout.splitlines()))
-    assert len({kernel["name"] for kernel in kernels}) == 10
+    assert len({kernel["name"] for kernel in kernels}) == 12
     for kernel in kernels:
         multiplies = kernel["name"] not in ("_pack_kernel", "_diagonal_kernel", "_top_kernel")
-        assert kernel["tensor cores"] == multiplies and kernel["shared bytes"] <= 1024 * shared_kb
+        # Only the large tiles, with their eight warps, are kept from GPUs that have 99 kB.
+        room = 1024 * (shared_kb if kernel["warps"] == 8 else 99)
+        assert kernel["tensor cores"] == multiplies and kernel["shared bytes"] <= room

@@ -49,7 +49,7 @@ _WARPS = {16: 1, 32: 2, 64: 4}
 
 
 @triton.jit
-def _product(left: tl.tensor, right: tl.tensor, SCALE: tl.constexpr) -> tl.tensor:
+def scaled_product(left: tl.tensor, right: tl.tensor, SCALE: tl.constexpr) -> tl.tensor:
     return dot_of_halves(left, right) * (1 / SCALE)
 
 
@@ -61,13 +61,13 @@ def _repaired(
     if COMPLEX:
         # Rounding also leads away from the real forms, which are the matrices that commute with J.
         J = tl.where((row ^ column) == 1, (column - row).to(tl.float32) * SCALE, 0.0)
-        E = (E - _product(J, _product(E, J, SCALE), SCALE)) * 0.5
-    defect = E + tl.trans(E) + _product(tl.trans(E), E, SCALE)
-    return E - (defect + _product(E, defect, SCALE)) * 0.5
+        E = (E - scaled_product(J, scaled_product(E, J, SCALE), SCALE)) * 0.5
+    defect = E + tl.trans(E) + scaled_product(tl.trans(E), E, SCALE)
+    return E - (defect + scaled_product(E, defect, SCALE)) * 0.5
 
 
 @triton.jit
-def _expm1(
+def expm1(
     A: tl.tensor,
     dA: tl.tensor,
     size: tl.tensor,
@@ -87,7 +87,7 @@ def _expm1(
     # The entries are brought below 4 first, so that the square cannot overflow.
     first = tl.maximum(exponent_of(size), 0)
     A *= power_of_two(-first) * SCALE
-    B = _product(A, A, SCALE)
+    B = scaled_product(A, A, SCALE)
     # Each angle counts twice in the trace of the fourth power.
     bound = tl.sqrt(
         tl.sqrt(tl.abs(tl.sum(B * (B if SKEW else tl.trans(B)))) * (0.5 / (SCALE * SCALE)))
@@ -97,25 +97,25 @@ def _expm1(
     A, B = A * shrink, B * (shrink * shrink)
 
     inner = A * X1 + B * X2
-    fourth = _product(B, inner, SCALE)
+    fourth = scaled_product(B, inner, SCALE)
     left = B * X3 + fourth
     right = A * X5 + B * X6 + fourth * X7 + tl.where(row == column, X4 * SCALE, 0.0)
-    E = A + B * Y2 + _product(left, right, SCALE)
+    E = A + B * Y2 + scaled_product(left, right, SCALE)
     if dA is not None:
         # The direction is halved at each squaring instead, or at a huge norm it would underflow.
-        dB = _product(A, dA, SCALE) + _product(dA, A, SCALE)
-        dfourth = _product(dB, inner, SCALE) + _product(B, dA * X1 + dB * X2, SCALE)
-        dE = dA + dB * Y2 + _product(dB * X3 + dfourth, right, SCALE)
-        dE += _product(left, dA * X5 + dB * X6 + dfourth * X7, SCALE)
+        dB = scaled_product(A, dA, SCALE) + scaled_product(dA, A, SCALE)
+        dfourth = scaled_product(dB, inner, SCALE) + scaled_product(B, dA * X1 + dB * X2, SCALE)
+        dE = dA + dB * Y2 + scaled_product(dB * X3 + dfourth, right, SCALE)
+        dE += scaled_product(left, dA * X5 + dB * X6 + dfourth * X7, SCALE)
 
     squarings = tl.where(is_bad, 0, first + second)
     remaining = squarings
     while remaining > 0:
         remaining -= 1
         if dA is not None:
-            dE += (_product(dE, E, SCALE) + _product(E, dE, SCALE)) * 0.5
+            dE += (scaled_product(dE, E, SCALE) + scaled_product(E, dE, SCALE)) * 0.5
         if dA is None or remaining > 0:
-            E = E * 2.0 + _product(E, E, SCALE)
+            E = E * 2.0 + scaled_product(E, E, SCALE)
             if SKEW and (squarings > 2) & (remaining % REPAIR_PERIOD == 0):
                 E = _repaired(E, row, column, SCALE, COMPLEX)
     return E if dA is None else dE, bound * power_of_two(first)
@@ -161,13 +161,13 @@ def _exp_kernel(
         is_bad |= suspect & ~has.flag
     if has.memo:
         store_stored(memo, item, n, row, column, A, FULL, COMPLEX)
-    E, _ = _expm1(A, None, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
+    E, _ = expm1(A, None, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
     poison = tl.where(is_bad, float("nan"), 1 / SCALE)
     if has.base:
         frame = load_stored(base, item, n, row, column, FULL, COMPLEX)
         if has.memo:
             store_stored(memo, item + tl.num_programs(0), n, row, column, frame, FULL, COMPLEX)
-        W = frame + _product(frame * SCALE, E, SCALE) * poison
+        W = frame + scaled_product(frame * SCALE, E, SCALE) * poison
         store_stored(result, item, n, row, column, W, FULL, COMPLEX)
     else:
         Q = E * poison + tl.where(row == column, 1.0, 0.0)
@@ -203,10 +203,10 @@ def _derivative_kernel(
     dA = dA * power_of_two(-exponent) * (SCALE * 2 / SIDE)
     if has_base:
         frame = load_stored(base, item, n, row, column, FULL, COMPLEX)
-        dA = _product(tl.trans(frame * SCALE), dA, SCALE)
+        dA = scaled_product(tl.trans(frame * SCALE), dA, SCALE)
     if not is_adjoint:
         dA = (dA - tl.trans(dA)) * 0.5
-    Y, _ = _expm1(A, dA, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
+    Y, _ = expm1(A, dA, size, is_bad, radius, row, column, True, SCALE, COMPLEX)
     Y = Y * result_form.straight + tl.trans(Y) * result_form.transposed
     Y = Y * tl.where(is_bad, float("nan"), SIDE / (SCALE * 2)) * power_of_two(exponent)
     Y = within(Y, result_form, n, row, column, COMPLEX)
@@ -232,13 +232,13 @@ def _gram_kernel(
     size = largest_bits(M)
     is_near = size.to(tl.float32, bitcast=True) <= reach * reach
     if direction is None:
-        Y, bound = _expm1(M, None, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
+        Y, bound = expm1(M, None, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
         Y = Y * (1 / SCALE) + tl.where(row == column, 1.0, 0.0)
         tl.store(bounds + item, tl.where(is_near, bound, float("inf")))
     else:
         dM = load_stored(direction, item, n, row, column, FULL, COMPLEX)
         dM = tl.where((row >> COMPLEX) < n // 2, dM * SCALE, 0.0)
-        Y, bound = _expm1(M, dM, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
+        Y, bound = expm1(M, dM, size, ~is_near, radius, row, column, False, SCALE, COMPLEX)
         Y *= 1 / SCALE
     Y = tl.where(is_near & (bound <= reach), Y, float("nan"))
     store_stored(result, item, n, row, column, Y, FULL, COMPLEX)

@@ -15,8 +15,8 @@ from torch import Tensor
 from ..._compat.host_sync import before_host_sync
 from ..._compat.precision import full_precision
 from ..._math import polynomial
-from . import large, small
-from .launch import launch, tile_count
+from . import large, narrow, small
+from .launch import launch, real_size, tile_count
 from .product import (
     Product,
     Result,
@@ -109,30 +109,23 @@ def _top_kernel(
     store(result, item, row, column, inside, top, COMPLEX)
 
 
-def _reach(M: Tensor, max_norm: float | None) -> float:
+def _reach(X: Tensor, max_norm: float | None) -> float:
     """The largest bound that is served, which is at least that of a generator within `max_norm`."""
-    k = M.shape[-1] // 2
-    count = k * (1 + M.is_complex())  # This is how many angles the real form has.
+    count = real_size(X.shape[-1], X)  # This is how many angles the real form has.
     if max_norm is None:
         return _REACH
-    if small.fits(M, 2 * k):
+    if small.fits(X, 2 * X.shape[-1]):
         return _MARGIN * max(1, max_norm * count**0.25)
     # The blocks of M^4 are as large as the third, fourth and fifth powers of the angles.
     return _MARGIN * max(1, count * max_norm**6 * (1 + max_norm**2) ** 2) ** (1 / 8)
 
 
-def _exponential(M: Tensor, max_norm: float | None) -> tuple[Tensor, list[Tensor], float] | None:
-    """exp(M), its stages and a bound. None if the bound has been read, and is out of reach."""
-    bound = reach = _reach(M, max_norm)
+def _exponential(M: Tensor, reach: float) -> tuple[Tensor, list[Tensor], Tensor]:
+    """exp(M), its stages and its bounds."""
     bounds = M.new_empty(len(M), dtype=torch.float32)
     if small.fits(M, M.shape[-1]):
-        F, stages = small.run_gram(M, reach, bounds, None), list[Tensor]()
-    else:
-        F, stages = large.gram_exponential(M, reach, bounds)
-    if max_norm is None:
-        before_host_sync(M)
-        bound = max(bounds.tolist())
-    return (F, [M, *stages], bound) if bound <= reach else None
+        return small.run_gram(M, reach, bounds, None), [], bounds
+    return *large.gram_exponential(M, reach, bounds), bounds
 
 
 def _along_diagonal(numbers: Tensor) -> Tensor:
@@ -140,7 +133,6 @@ def _along_diagonal(numbers: Tensor) -> Tensor:
     return numbers.unsqueeze(1).expand(-1, numbers.shape[-1], -1)
 
 
-@full_precision
 def weight(
     X: Tensor, reflectors: Tensor, taus: Tensor, signs: Tensor, max_norm: float | None
 ) -> tuple[Tensor, list[Tensor]] | None:
@@ -150,15 +142,29 @@ def weight(
     """
     if max_norm is not None and max_norm > _LARGEST_MAX_NORM:
         return None
+    bound = reach = _reach(X, max_norm)
+    if narrow.fits(X):
+        W, memo, bounds = narrow.weight(X, reflectors, signs, reach)
+    else:
+        W, memo, bounds = _weight(X, reflectors, taus, signs, reach)
+    if max_norm is None:
+        before_host_sync(X)
+        if not (bound := max(bounds.tolist())) <= reach:
+            return None
+    return corrected(W) if bound > _EXACT_BOUND else W, memo
+
+
+@full_precision
+def _weight(
+    X: Tensor, reflectors: Tensor, taus: Tensor, signs: Tensor, reach: float
+) -> tuple[Tensor, list[Tensor], Tensor]:
     (batch, n, k), is_complex, tiles = X.shape, int(X.is_complex()), tiling(X)
     panel, M = X.new_empty(batch, n, 3 * k), X.new_empty(batch, 2 * k, 2 * k)
     operands = map(matrix, (X, reflectors, _along_diagonal(signs), panel, M))
     launch(_pack_kernel, (tiles.programs,), X, *operands, n, k, *tiles[:2], is_complex)
     B, Y = matrix(panel[..., k : 2 * k]), panel[..., 2 * k :]
     inner_products(M[:, :k, k:], B, B, n, -1.0)
-    if (found := _exponential(M, max_norm)) is None:
-        return None
-    F, stages, bound = found
+    F, stages, bounds = _exponential(M, reach)
 
     frame, columns = matrix(panel), (matrix(F),)
     gram = inner_products(X.new_empty(batch, k, 3 * k), matrix(Y), frame, n)
@@ -170,23 +176,25 @@ def weight(
     W = torch.empty_like(X)
     products = [Product((frame,), columns, 2 * k), Product((matrix(YT),), (along_Y,), k)]
     combine(W, products, Result(matrix(W)))
-    return corrected(W) if bound > _EXACT_BOUND else W, [panel, T_inverse, YT, F, *stages]
+    return W, [panel, T_inverse, YT, F, M, *stages], bounds
 
 
 def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tensor:
     """The gradient in X, in the layout of G. It follows `_math/gram.py`."""
-    (_, n, k), (panel, T_inverse, YT, F, *stages) = G.shape, memo
-    M, lengths = stages[0].contiguous(), lengths_of(G)
+    if narrow.fits(G):
+        return narrow.gradient(memo, G)
+    (_, n, k), (panel, T_inverse, YT, F, M, *stages) = G.shape, memo
+    M, lengths = M.contiguous(), lengths_of(G)
     unit = matrix(G, lengths)
     along_Y = inner_products(T_inverse.new_empty(T_inverse.shape), matrix(YT), unit, n)
     products = [Product((matrix(panel[..., 2 * k :]),), (matrix(along_Y),), k)]
     reflected = matrix(multiply(G, products, -1.0, (unit,)))
     direction = torch.empty_like(M)  # Its lower half stands for zeros, and is never written.
     inner_products(direction[:, :k], reflected, matrix(panel), n)
-    if len(stages) == 1:
-        D = small.run_gram(M, _reach(M, max_norm), None, direction)
+    if not stages:
+        D = small.run_gram(M, _reach(G, max_norm), None, direction)
     else:
-        D = large.gram_derivative(stages[1:], direction)
+        D = large.gram_derivative(stages, direction)
     D21, result = matrix(D[:, k:]).times(-1.0), torch.empty_like(G)
     products = [
         Product((reflected,), (matrix(F[:, k:]).adjoint(),), k),
@@ -200,6 +208,8 @@ def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tenso
 
 def inputs(memo: Sequence[Tensor], like: Tensor) -> list[Tensor]:
     """An X and a base that stand for those which the memo was made from."""
+    if narrow.fits(like):
+        return narrow.inputs(memo, like)
     panel, T_inverse, _, _, M, *_ = memo
     S, B, Y = panel.chunk(3, -1)
     k = Y.shape[-1]
