@@ -122,6 +122,7 @@ def launch_everything():
     for n, k, dtype in [
         (9000, 4, torch.float32),
         (900, 16, torch.float32),
+        (900, 4, torch.float32),
         (20, 3, torch.complex64),
     ]:
         X, ones = torch.zeros(n, k, dtype=dtype), torch.ones(k, dtype=dtype)

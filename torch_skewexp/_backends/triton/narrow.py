@@ -24,7 +24,7 @@ SCALE = tl.constexpr(series.scale_for(series.GRAM_LIMIT))
 _MOST_ROWS = 8192
 # With more columns, the tiles would not fit in the shared memory of every GPU.
 _MOST_COLUMNS = 16
-_ROWS = {16: 256, 32: 128}
+_ROWS = {16: 128, 32: 64}
 
 
 @triton.jit
