@@ -259,7 +259,7 @@ def test_layers(tensor_cores, dtype, shape, norm):
 @pytest.mark.parametrize("most_rows", [0, 300])
 @pytest.mark.parametrize("shape", [(300, 8), (13, 140), (16, 70), (16, 17)], ids=str)
 def test_narrow_layers_in_one_launch_and_in_many(tensor_cores, monkeypatch, shape, most_rows):
-    monkeypatch.setattr("torch_skewexp._backends.triton.narrow._MOST_ROWS", most_rows)
+    monkeypatch.setattr("torch_skewexp._backends.tensor_cores._NARROW_ROWS", most_rows)
     assert_layer_is_right(layer_at(*shape, F32, 2.2), tensor_cores, 2.2)
 
 
@@ -391,7 +391,9 @@ def test_an_optimizer_takes_its_products_on_tensor_cores(tensor_cores, monkeypat
 def guard(tensor_cores, monkeypatch):
     """Triton's kernels behind a self-check that has not run yet."""
     load = partial(_backends.tensor_cores.load, lambda _: _backends.MATMUL)
-    monkeypatch.setattr(_backends, "TRITON", Guard("Triton kernels", load))
+    monkeypatch.setattr(
+        _backends, "TRITON", Guard("Triton kernels", load, _backends.tensor_cores.sample)
+    )
     return _backends.TRITON
 
 
@@ -402,6 +404,39 @@ def test_the_self_check_passes_in_few_launches(guard, tensor_cores, monkeypatch,
     monkeypatch.setattr(_backends.self_check, "Linalg", lambda: _backends.CPU)  # No GPU runs this.
     assert cost(lambda: guard.on(like, n, job))[0] <= 145 + 60 * (job is Job.THIN)
     assert guard.on(like, n, job).name == "triton"
+
+
+@pytest.mark.parametrize(
+    ("shape", "job"),
+    [
+        ((1, 96, 96), Job.SQUARE),
+        ((200, 250, 250), Job.SQUARE),
+        ((50, 4), Job.THIN),
+        ((9000, 4), Job.THIN),
+    ],
+    ids=str,
+)
+def test_the_self_check_meets_the_kernels_that_will_run(
+    guard, tensor_cores, monkeypatch, shape, job
+):
+    from torch_skewexp._backends.triton import large, launch, narrow, product, small, thin
+
+    def note(kernel, grid, like, *args, **options):
+        seen.add((kernel.fn.__name__, options.get("num_warps") if job is Job.SQUARE else None))
+        if is_checking:
+            launch.launch(kernel, grid, like, *args, **options)
+
+    for module in (large, narrow, product, small, thin):
+        monkeypatch.setattr(module, "launch", note)
+    X, seen, is_checking = torch.zeros(shape, device=tensor_cores), set(), True
+    kernels = guard.on(X, shape[-1] * (2 if job is Job.THIN else 1), job).within(1)
+    checked, seen, is_checking = seen, set(), False
+    if job is Job.SQUARE:
+        kernels.weight_adjoint(kernels.weight(X, X, True)[1], X)
+    else:
+        _, saved, memo = kernels.thin_weight(X, (X, X[0], X[0]), True)
+        memo.gradient(saved, X)
+    assert seen and seen <= checked
 
 
 @pytest.mark.parametrize("fault", ["did not launch", "differ"])

@@ -52,7 +52,7 @@ def _on_nvidia(like: Tensor, n: int, job: Job) -> Backend:
     is_first = has_triton and TENSOR_CORES.taken(tensor_cores.pays(like, n, job))
     if is_first and (kernels := TRITON.on(like, n, job)):
         return kernels
-    if job is Job.THIN or not cuda.fits(like, n):
+    if job in (Job.THIN, Job.PRODUCT) or not cuda.fits(like, n):
         return MATMUL
     if kernels := CUDA.on(like, n, job):
         return kernels
@@ -68,7 +68,9 @@ def _for_angles(like: Tensor) -> Backend:
 
 
 CUDA = Guard("CUDA kernels", lambda *_: cuda.load())
-TRITON = Guard("Triton kernels", functools.partial(tensor_cores.load, _for_angles))
+TRITON = Guard(
+    "Triton kernels", functools.partial(tensor_cores.load, _for_angles), tensor_cores.sample
+)
 
 
 @functools.cache

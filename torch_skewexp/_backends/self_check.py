@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,19 @@ class Job(Enum):
     SQUARE = auto()  # This is all that has to do with square matrices.
     BLOCKS = auto()  # These are an adapter's blocks, and the rows that they rotate.
     THIN = auto()  # These are rectangular weights. Their size is that of their small generator.
+    PRODUCT = auto()  # These are plain products. Their size is twice their shortest side.
+
+
+class Sample(NamedTuple):
+    """A check runs on this many copies of two n x n matrices."""
+
+    n: int
+    copies: int = 1
+
+
+def sample_of_size(like: Tensor, n: int, job: Job) -> Sample:
+    """For kernels that depend on nothing but the size."""
+    return Sample(_SIZE_FOR[n] if n < len(_SIZE_FOR) else 70 if n % 16 else 80)
 
 
 def _square_results(backend: Backend, X: Tensor, G: Tensor, angles: bool) -> list[Tensor]:
@@ -71,7 +85,7 @@ def _thin_results(backend: Backend, X: Tensor, G: Tensor) -> list[Tensor]:
 
 
 def self_check(
-    backend: Backend, device: torch.device, dtype: torch.dtype, n: int, job: Job
+    backend: Backend, device: torch.device, dtype: torch.dtype, n: int, job: Job, copies: int = 1
 ) -> str | None:
     """What is wrong with `backend` on a small fixed batch, against torch.linalg on the CPU.
 
@@ -82,16 +96,18 @@ def self_check(
     def results(kernels: Backend, X: Tensor, G: Tensor) -> Tensor:
         if job is Job.SQUARE:
             found = _square_results(kernels, X, G, backend.has_own_factors)
+        elif job is Job.PRODUCT:
+            found = [kernels.corrected(G / 2)]
         else:
             found = (_block_results if job is Job.BLOCKS else _thin_results)(kernels, X, G)
-        return torch.cat([M.flatten() for M in found]).cpu()
+        return torch.cat([M[-2:].flatten() for M in found]).cpu()
 
     generator = torch.Generator().manual_seed(0)
     X, G = torch.randn(2, 2, n, n, generator=generator, dtype=dtype, device="cpu") / n**0.5
     X[0] *= 4  # This matrix is large enough to be squared.
     expected = results(Linalg(), X, G)
     try:
-        found = results(backend, X.to(device), G.to(device))
+        found = results(backend, *(M.repeat(copies, 1, 1).to(device) for M in (X, G)))
     except LaunchError as error:
         if "out of memory" in str(error):
             raise
@@ -105,37 +121,44 @@ def self_check(
 def all_cases(device: torch.device) -> Iterator[tuple[torch.dtype, int, Job]]:
     dtypes = torch.float32, torch.complex64, torch.float64, torch.complex128
     for dtype in dtypes[: 2 if device.type == "mps" else 4]:
-        for job in (Job.SQUARE, Job.THIN) if dtype.is_complex else Job:
+        for job in (Job.SQUARE, Job.THIN, Job.PRODUCT) if dtype.is_complex else Job:
             yield from ((dtype, n, job) for n in SIZES)
 
 
 class Guard:
     """Hands out kernels once they have passed their self-check, and never again after a fault."""
 
-    def __init__(self, title: str, load: Callable[[Tensor, int], Backend | None]) -> None:
-        """`load` gives the kernels for matrices of a device, dtype and size, if there are any."""
-        self.title, self.load, self.lock = title, load, threading.Lock()
-        self.passed: dict[tuple[torch.device, torch.dtype, int, Job], Backend | None] = {}
+    def __init__(
+        self,
+        title: str,
+        load: Callable[[Tensor, int], Backend | None],
+        sample: Callable[[Tensor, int, Job], Sample] = sample_of_size,
+    ) -> None:
+        """`load` gives the kernels for matrices of a device, dtype and size, if there are any.
+
+        `sample` gives small inputs that reach the same kernels as the real ones will.
+        """
+        self.title, self.load, self.sample, self.lock = title, load, sample, threading.Lock()
+        self.passed: dict[tuple[torch.device, torch.dtype, Sample, Job], Backend | None] = {}
         self.faults: dict[torch.device, str] = {}
 
     def on(self, like: Tensor, n: int, job: Job) -> Backend | None:
-        size = _SIZE_FOR[n] if n < len(_SIZE_FOR) else 70 if n % 16 else 80
-        case = like.device, like.dtype, size, job
+        case = like.device, like.dtype, (sample := self.sample(like, n, job)), job
         if case not in self.passed and like.device not in self.faults:
             with self.lock:
                 if case not in self.passed and like.device not in self.faults:
-                    self.passed[case] = self._examine(like, size, job)
+                    self.passed[case] = self._examine(like, sample, job)
         return None if self.faults and like.device in self.faults else self.passed[case]
 
-    def _examine(self, like: Tensor, n: int, job: Job) -> Backend | None:
-        if (kernels := self.load(like, n)) is None:
+    def _examine(self, like: Tensor, sample: Sample, job: Job) -> Backend | None:
+        if (kernels := self.load(like, sample.n)) is None:
             return None
         if capturing(like):
             raise RuntimeError(
                 "torch_skewexp checks its kernels on first use, which a CUDA graph cannot "
                 "capture: run one step before capturing"
             )
-        if fault := self_check(kernels, like.device, like.dtype, n, job):
+        if fault := self_check(kernels, like.device, like.dtype, sample.n, job, sample.copies):
             self.faults[like.device] = fault
             warnings.warn(
                 f"torch_skewexp's {self.title} failed their self-check on {like.device}: {fault}. "

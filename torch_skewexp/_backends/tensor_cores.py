@@ -1,6 +1,7 @@
 """When the kernels in `triton/` are used. Importing this file does not import Triton."""
 
 import functools
+import math
 from collections.abc import Callable
 from importlib.util import find_spec
 
@@ -8,10 +9,13 @@ import torch
 from torch import Tensor
 
 from .base import Backend
-from .self_check import Job
+from .self_check import Job, Sample, sample_of_size
 
 # Up to this many multiply-adds, a product takes less time on any GPU than its launch does.
 _BOUND_BY_THE_HOST = 2**30
+# With more rows, one program takes longer than the launches that it saves. With more columns, its
+# tiles would not fit in the shared memory of every GPU.
+_NARROW_ROWS, _NARROW_COLUMNS = 8192, 16
 
 
 @functools.cache
@@ -35,7 +39,7 @@ def processor_count(device: torch.device) -> int:
     return (
         torch.cuda.get_device_properties(device).multi_processor_count
         if device.type == "cuda"
-        else 2
+        else 4
     )
 
 
@@ -55,7 +59,39 @@ def pays(like: Tensor, n: int, job: Job) -> bool:
         return False
     if has_fast_halves(like.device) or (job is Job.BLOCKS and size <= 64):
         return True
-    return (job is Job.THIN or size > 64) and like.numel() * size <= _BOUND_BY_THE_HOST
+    return (
+        job in (Job.THIN, Job.PRODUCT) or size > 64
+    ) and like.numel() * size <= _BOUND_BY_THE_HOST
+
+
+def is_narrow(X: Tensor) -> bool:
+    """Whether one program computes a whole rectangular weight."""
+    return not X.is_complex() and X.shape[-2] <= _NARROW_ROWS and X.shape[-1] <= _NARROW_COLUMNS
+
+
+@functools.lru_cache(maxsize=256)
+def takes_large_tiles(batch: int, n: int, is_complex: bool, device: torch.device) -> bool:
+    """Whether a large exponential has tiles of side 128, and not 64.
+
+    They must fill the GPU, with little more padding. Other devices have too little shared memory.
+    """
+    small, large = (math.ceil(n / side) * math.ceil((n << is_complex) / side) for side in (64, 128))
+    fills_the_gpu = batch * large >= 0.7 * processor_count(device)
+    return has_fast_halves(device) and fills_the_gpu and 4 * large <= 1.25 * small
+
+
+def sample(like: Tensor, n: int, job: Job) -> Sample:
+    """Which kernels run depends on the rows and the batch too."""
+    if job is Job.PRODUCT:
+        return Sample(32)
+    if n > 64:
+        is_packed = job is Job.BLOCKS and like.shape[-1] != n
+        batch = like.shape[: -1 if is_packed else -2].numel()
+        if takes_large_tiles(batch, n, like.is_complex(), like.device):
+            return Sample(126 if n % 16 else 128, processor_count(like.device) // 2)
+    elif job is Job.THIN and not like.is_complex() and not is_narrow(like):
+        n = max(n, 2 * _NARROW_COLUMNS + 2)
+    return sample_of_size(like, n, job)
 
 
 def load(for_angles: Callable[[Tensor], Backend], like: Tensor, n: int) -> Backend | None:

@@ -42,7 +42,9 @@ class ExactProduct(Product):
     @staticmethod
     def kernel(A: Tensor, B: Tensor, policy: Policy) -> Tensor:  # type: ignore[override]
         A, B = (M.resolve_conj().resolve_neg() for M in (A, B))
-        return choose(policy, A, 2 * min(*A.shape[-2:], B.shape[-1]), Job.THIN).exact_product(A, B)
+        return choose(policy, A, 2 * min(*A.shape[-2:], B.shape[-1]), Job.PRODUCT).exact_product(
+            A, B
+        )
 
 
 _product = operator("product(Tensor A, Tensor B) -> Tensor", Product)

@@ -38,7 +38,7 @@ _LEAST, _TRUSTED, _MOST = 0.03, 0.2, 1.05
 def _projected(base: Tensor) -> Tensor:
     """The polar factor with no host sync. A base that is sound keeps its last bits."""
     nearest = B = working(base)
-    kernels = None if is_traced([B]) else choose(setting.policy, B, 2 * B.shape[-1], Job.THIN)
+    kernels = None if is_traced([B]) else choose(setting.policy, B, 2 * B.shape[-1], Job.PRODUCT)
     for _ in range(14):  # These steps take a singular value of _LEAST to 1.
         nearest = kernels.corrected(nearest) if kernels else corrected(nearest, multiply=product)
     rounding = 4 * torch.finfo(base.dtype).eps

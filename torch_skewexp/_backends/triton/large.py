@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._math.layouts import FULL, dense_shape
 from ..one_launch import Launch
-from ..tensor_cores import has_fast_halves, processor_count
+from ..tensor_cores import processor_count, takes_large_tiles
 from .large_kernels import KEPT, NOTES, SPARE, SPARE_FOR_DERIVATIVE, derivative_kernel, exp_kernel
 from .launch import launch, tile_count
 from .series import GRAM_LIMIT, LIMIT, radius
@@ -49,22 +49,14 @@ class _Plan(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _plan(batch: int, n: int, is_complex: bool, device: torch.device) -> _Plan:
     side, processors = 16 * tile_count(n << is_complex, 16), processor_count(device)
-
-    def count(program: _Program) -> int:
-        return tile_count(side >> is_complex, program.rows) * tile_count(side, program.columns)
-
-    def area(program: _Program) -> int:
-        return count(program) * program.rows * program.columns
-
-    # The other devices have too little shared memory for large tiles.
-    fills_the_gpu = has_fast_halves(device) and batch * count(_LARGE_TILES) >= 0.7 * processors
-    has_little_padding = area(_LARGE_TILES) <= 1.25 * area(_SMALL_TILES)
-    program = _LARGE_TILES if fills_the_gpu and has_little_padding else _SMALL_TILES
-    tiles, room = count(program), program.neighbours * processors
+    program = _LARGE_TILES if takes_large_tiles(batch, n, is_complex, device) else _SMALL_TILES
+    tiles = tile_count(side >> is_complex, program.rows) * tile_count(side, program.columns)
+    room = program.neighbours * processors
 
     def rounds(members: int) -> int:
         return tile_count(batch * members, room) * tile_count(tiles, members)
 
+    # Of the team sizes that take the fewest rounds, the largest makes the best use of the cache.
     members = min(range(min(tiles, room), 0, -1), key=rounds)
     registers = min(255, 2048 // (program.warps * program.neighbours) // 8 * 8)
     options = {"num_warps": program.warps, "num_stages": program.slabs_ahead, "maxnreg": registers}

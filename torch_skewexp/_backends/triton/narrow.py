@@ -20,10 +20,6 @@ from .small import expm1, scaled_product
 from .stored import INFINITY_BITS, largest_bits
 
 SCALE = tl.constexpr(series.scale_for(series.GRAM_LIMIT))
-# With more rows, one program takes longer than the launches that it saves.
-_MOST_ROWS = 8192
-# With more columns, the tiles would not fit in the shared memory of every GPU.
-_MOST_COLUMNS = 16
 _ROWS = {16: 128, 32: 64}
 
 
@@ -182,10 +178,6 @@ def _gradient_kernel(
         rest = (dot_of_halves(unit, turned) - dot_of_halves(L, factor)) * (length / (SCALE * SCALE))
         inside = (rows >= k) & (rows < n) & (column >= k) & (column < 2 * k)
         tl.store(_addresses(result, rows, column - k), rest * grow, inside)
-
-
-def fits(X: Tensor) -> bool:
-    return not X.is_complex() and X.shape[-2] <= _MOST_ROWS and X.shape[-1] <= _MOST_COLUMNS
 
 
 def _view(M: Tensor) -> tuple[object, ...]:

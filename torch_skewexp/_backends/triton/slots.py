@@ -15,7 +15,7 @@ from .team import next_stage, next_tile
 
 SCALE = tl.constexpr(series.scale_for(series.LIMIT))
 # Work that has no product goes in square pieces of this side.
-PIECE = tl.constexpr(64)
+_PIECE = tl.constexpr(64)
 
 
 class Tiles(NamedTuple):
@@ -28,19 +28,19 @@ class Tiles(NamedTuple):
 
 
 @triton.jit
-def tile_total(side: int, T: tl.constexpr) -> tl.tensor:
+def _tile_total(side: int, T: tl.constexpr) -> tl.tensor:
     return tl.cdiv(side >> T.COMPLEX, T.M) * tl.cdiv(side, T.N)
 
 
 @triton.jit
-def piece_total(side: int) -> tl.tensor:
-    return tl.cdiv(side, PIECE) * tl.cdiv(side, PIECE)
+def _piece_total(side: int) -> tl.tensor:
+    return tl.cdiv(side, _PIECE) * tl.cdiv(side, _PIECE)
 
 
 @triton.jit
-def find_piece(piece: tl.tensor, side: int) -> tl.tuple:
-    across, steps = tl.cdiv(side, PIECE), tl.arange(0, PIECE)
-    return (piece // across * PIECE + steps)[:, None], (piece % across * PIECE + steps)[None, :]
+def _find_piece(piece: tl.tensor, side: int) -> tl.tuple:
+    across, steps = tl.cdiv(side, _PIECE), tl.arange(0, _PIECE)
+    return (piece // across * _PIECE + steps)[:, None], (piece % across * _PIECE + steps)[None, :]
 
 
 @triton.jit
@@ -112,7 +112,7 @@ def combine(
     The team is its counter and the side of its slots. No result may be a factor or a term.
     """
     counter, side = team
-    while turn[0] < tile_total(side, T):
+    while turn[0] < _tile_total(side, T):
         row, column = _find_tile(turn[0], side, T)
         total = _sum_of_products(factors, side, row, column, False, T)
         for place in tl.static_range(len(results)):
@@ -125,7 +125,7 @@ def combine(
                 odd_rows = tl.reshape(tl.join(-imaginary, real), y.shape)
                 write(results[place][0], side, row + 1, column, odd_rows)
         turn = next_tile(counter, turn)
-    return next_stage(counter, turn, tile_total(side, T))
+    return next_stage(counter, turn, _tile_total(side, T))
 
 
 @triton.jit
@@ -151,13 +151,13 @@ def add_up_square(
     The order of that sum varies, but only in bits that float32 does not have.
     """
     counter, side = team
-    while turn[0] < tile_total(side, T):
+    while turn[0] < _tile_total(side, T):
         row, column = _find_tile(turn[0], side, T)
         square = _sum_of_products((slot, slot), side, row, column, True, T)
         share = tl.sum(square * square) * (1.0 if T.COMPLEX else 0.5)
         tl.atomic_add(total, share.to(tl.float64), sem="relaxed")
         turn = next_tile(counter, turn)
-    return next_stage(counter, turn, tile_total(side, T))
+    return next_stage(counter, turn, _tile_total(side, T))
 
 
 @triton.jit
@@ -166,9 +166,9 @@ def by_pieces(
 ) -> tl.tuple:
     """One stage, which calls work(side, row, column, COMPLEX, *arguments) on each piece."""
     counter, side = team
-    while turn[0] < tile_total(side, T):
-        for piece in range(turn[0], piece_total(side), tile_total(side, T)):
-            row, column = find_piece(piece, side)
+    while turn[0] < _tile_total(side, T):
+        for piece in range(turn[0], _piece_total(side), _tile_total(side, T)):
+            row, column = _find_piece(piece, side)
             work(side, row, column, T.COMPLEX, *arguments)
         turn = next_tile(counter, turn)
-    return next_stage(counter, turn, tile_total(side, T))
+    return next_stage(counter, turn, _tile_total(side, T))

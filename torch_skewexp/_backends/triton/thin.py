@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._compat.host_sync import before_host_sync
 from ..._compat.precision import full_precision
 from ..._math import polynomial
+from ..tensor_cores import is_narrow
 from . import large, narrow, small
 from .launch import launch, real_size, tile_count
 from .product import (
@@ -143,7 +144,7 @@ def weight(
     if max_norm is not None and max_norm > _LARGEST_MAX_NORM:
         return None
     bound = reach = _reach(X, max_norm)
-    if narrow.fits(X):
+    if is_narrow(X):
         W, memo, bounds = narrow.weight(X, reflectors, signs, reach)
     else:
         W, memo, bounds = _weight(X, reflectors, taus, signs, reach)
@@ -181,7 +182,7 @@ def _weight(
 
 def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tensor:
     """The gradient in X, in the layout of G. It follows `_math/gram.py`."""
-    if narrow.fits(G):
+    if is_narrow(G):
         return narrow.gradient(memo, G)
     (_, n, k), (panel, T_inverse, YT, F, M, *stages) = G.shape, memo
     M, lengths = M.contiguous(), lengths_of(G)
@@ -208,7 +209,7 @@ def gradient(memo: Sequence[Tensor], G: Tensor, max_norm: float | None) -> Tenso
 
 def inputs(memo: Sequence[Tensor], like: Tensor) -> list[Tensor]:
     """An X and a base that stand for those which the memo was made from."""
-    if narrow.fits(like):
+    if is_narrow(like):
         return narrow.inputs(memo, like)
     panel, T_inverse, _, _, M, *_ = memo
     S, B, Y = panel.chunk(3, -1)
