@@ -72,7 +72,8 @@ def captured(run: Run) -> Run:
         run()
     with torch.cuda.graph(graph, stream=stream):
         result = run()
-    return lambda: (graph.replay(), result)[1]
+    # The graph reads the inputs that `run` holds, so that must live as long.
+    return lambda: (graph.replay(), result, run)[1]
 
 
 @functools.lru_cache(maxsize=1)
