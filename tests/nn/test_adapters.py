@@ -15,6 +15,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_skewexp as se
 from torch_skewexp._backends.policy import setting
+from torch_skewexp._math.blocks import piece_size
 from torch_skewexp._math.layouts import PACKED, PACKED_HALF
 from torch_skewexp._ops.blocks import rotate
 from torch_skewexp._switch import override
@@ -175,9 +176,10 @@ def test_the_manuals_way_of_loading_cannot_miss_a_layer():
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 def test_a_large_half_precision_input_is_never_copied_whole(device, route, half):
     layer = moved(se.rotation_adapter(nn.Linear(64, 256, False).to(device, half)), 0.05)
-    x = torch.randn(9000, 64).to(device, half).requires_grad_()
+    rows = piece_size(layer.weight) // 29  # These make a little more than two pieces.
+    x = torch.randn(rows, 64).to(device, half).requires_grad_()
     inputs, exact = (x, layer.parametrizations.weight[0].generator), copy.deepcopy(layer).double()
-    G, run = torch.randn(9000, 256).to(x) / 100, layer
+    G, run = torch.randn(rows, 256).to(x) / 100, layer
     if route == "compiled":
         torch.compiler.reset()
         run = torch.compile(layer, fullgraph=True, backend="aot_eager")

@@ -86,7 +86,8 @@ def test_keep_gram_takes_up_a_weight_that_was_written(device, name, shape, view)
     optimizer.param_groups[0]["lr"] = 1e-4
     random_step(optimizer)
     close(weight, written, 0.1)
-    close(torch.linalg.svdvals(weight), torch.linalg.svdvals(written), 1e-5)
+    # In single precision, cuSOLVER's own singular values are not as accurate as this.
+    close(*(torch.linalg.svdvals(M.detach().cpu().double()) for M in (weight, written)), 1e-5)
 
 
 @pytest.mark.parametrize("keep_gram", [False, True])

@@ -49,10 +49,13 @@ def ready_for_qr(M: Tensor) -> tuple[Tensor, Tensor | None]:
 
     If many entries are equal, each complex reflection leaves only the rounding of the one before.
     That soon underflows, and LAPACK then gives NaN. So each entry gets a rounding of its own.
+    A GPU's QR overflows in the squares of a long column, so there a real M is scaled too.
     """
-    if not M.is_complex() or M.numel() == 0:
+    if (M.is_cpu and not M.is_complex()) or M.numel() == 0:
         return M, None
     scale = power_of_two(M.abs().amax(-2, keepdim=True))
+    if not M.is_complex():
+        return M / scale, scale
     places = torch.arange(M.shape[-2] * M.shape[-1], device=M.device, dtype=scale.dtype)
     noise = (places.square() + 1).sin().view(M.shape[-2:]) * torch.finfo(M.dtype).eps
     M = M * scale.reciprocal()
