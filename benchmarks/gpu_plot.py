@@ -16,7 +16,7 @@ def main() -> None:
         [cell.strip(" ").replace("`", "") for cell in line.strip("|").split("|")]
         for line in table.splitlines()
     )
-    figure, axes = plt.subplots(figsize=(9, 3.8), layout="constrained")
+    figure, axes = plt.subplots(figsize=(11.5, 4), layout="constrained")
     places, width = np.arange(len(cells)), 0.8 / len(rows)
     for number, (name, *times) in enumerate(rows):
         axes.bar(places + number * width, list(map(float, times)), width, label=name)
