@@ -4,7 +4,6 @@ All batches are flat, and all the matrices of a call are real, or all complex. T
 call `__len__`, since in Triton 3.6 `len` fails on a tuple that holds a None.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -206,17 +205,12 @@ class _Tiling(NamedTuple):
     programs: int
 
 
-@functools.lru_cache(maxsize=1024)
-def _tiling(shape: torch.Size, is_complex: bool, largest: int) -> _Tiling:
-    batch, rows, columns = shape
-    columns <<= is_complex
-    height, width = tile_side(rows, largest), tile_side(columns, largest)
-    return _Tiling(height, width, batch * tile_count(rows, height) * tile_count(columns, width))
-
-
 def tiling(like: Tensor, largest: int = 64) -> _Tiling:
     """How `find_tile` covers a batch of matrices like these."""
-    return _tiling(like.shape, like.is_complex(), largest)
+    batch, rows, columns = like.shape
+    columns = real_size(columns, like)
+    height, width = tile_side(rows, largest), tile_side(columns, largest)
+    return _Tiling(height, width, batch * tile_count(rows, height) * tile_count(columns, width))
 
 
 def _product_tiling(like: Tensor) -> _Tiling:
