@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from counting import counting
 from extras import needs
 
 import torch_skewexp as se
@@ -157,6 +158,14 @@ def counting_launches(counter):
     finally:
         for kind, original in originals.items():
             kind.__getitem__ = original
+
+
+def cost(call):
+    """The launches and host syncs of a call, which must reach one of Triton's kernels."""
+    with counting() as counter, counting_launches(counter):
+        call()
+    assert any(name.endswith("_kernel") for name in counter.operations)
+    return len(counter.operations), counter.host_syncs
 
 
 def run_programs_at_once(monkeypatch):
